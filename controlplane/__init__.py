@@ -1,0 +1,1 @@
+"""The edgemarket controller and its command line. Not a public Python API."""

@@ -1,0 +1,91 @@
+"""Commands that work on files and need no controller."""
+
+import inspect
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from controlplane.cli.output import Format, OutputOption, print_json, print_plan, print_yaml
+from controlplane.mechanisms.planning import check_plan, make_plan
+from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism, parse_plan, parse_scenario
+from controlplane.scenario.types import Scenario
+from edgemarket.internal.files import read_document
+from edgemarket.internal.schema import InputError, Violation, parse
+
+ScenarioArgument = Annotated[Path, typer.Argument(help="A scenario file, YAML or JSON.")]
+
+_METHODS = "; ".join(f"{name}: {', '.join(m.methods)}" for name, m in MECHANISMS.items())
+
+
+def read_scenario(path: Path) -> Scenario:
+    return parse_scenario(read_document(path), str(path))
+
+
+def require_seconds(flag: str, seconds: float) -> None:
+    if not (math.isfinite(seconds) and 0 < seconds <= 1e6):
+        raise InputError.of(flag, f"should be above 0 and at most 1,000,000 s, got {seconds}")
+
+
+def plan(
+    scenario: ScenarioArgument,
+    method: Annotated[str, typer.Option(help=f"How to solve it. {_METHODS}.")] = "auto",
+    time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="When to stop.")] = 10,
+    previous: Annotated[
+        Path | None, typer.Option(metavar="PLAN", help="The plan in force, to start from.")
+    ] = None,
+    output: OutputOption = Format.TABLE,
+) -> None:
+    """Plan a scenario, verify the plan and print it."""
+    require_seconds("--time-limit", time_limit)
+    loaded = read_scenario(scenario)
+    start = parse_plan(read_document(previous), str(previous)) if previous else None
+    if start and start.mechanism != loaded.mechanism:
+        raise InputError.of("--previous", f"is a {start.mechanism} plan, not {loaded.mechanism}")
+    result = make_plan(loaded, method, time_limit, start)
+    if output is Format.JSON:
+        print_json(result.document())
+    else:
+        print_plan(loaded, result)
+
+
+def verify(
+    scenario: ScenarioArgument,
+    plan: Annotated[Path, typer.Argument(help="A plan, as `plan --output json` prints it.")],
+) -> None:
+    """Check a plan against its scenario. Exits with 1 if it is not valid."""
+    check_plan(read_scenario(scenario), parse_plan(read_document(plan), str(plan)))
+    print("The plan is valid.")
+
+
+def generate_command(mechanism: AnyMechanism) -> Callable[..., None]:
+    """A command with one flag for each of the mechanism's generator settings."""
+
+    def generate(as_yaml: bool, **flags: Any) -> None:
+        try:
+            settings = parse(mechanism.generator_type, flags)
+        except InputError as error:
+            raise InputError(
+                Violation(f"--{v.field.replace('_', '-')}", v.message) for v in error.violations
+            ) from None
+        (print_yaml if as_yaml else print_json)(mechanism.generate(settings).document())
+
+    def flag(name: str, kind: Any, default: Any, option: Any) -> inspect.Parameter:
+        return inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=default,
+            annotation=Annotated[kind, option],
+        )
+
+    flags = [
+        flag(name, field.annotation, field.default, typer.Option(help=field.description))
+        for name, field in mechanism.generator_type.model_fields.items()
+    ]
+    flags.append(flag("as_yaml", bool, False, typer.Option("--yaml", help="Print YAML, not JSON.")))
+    generate.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    generate.__annotations__ = {parameter.name: parameter.annotation for parameter in flags}
+    generate.__doc__ = mechanism.generator_type.__doc__
+    return generate

@@ -1,0 +1,73 @@
+"""Results go to standard output, as tables for people or JSON for scripts."""
+
+import json
+import sys
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+import yaml
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from controlplane.mechanisms.interface import Plan, Table
+from controlplane.mechanisms.registry import MECHANISMS
+from controlplane.scenario.types import Scenario
+
+_UNLIMITED_WIDTH = 1000
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    JSON = "json"
+
+
+OutputOption = Annotated[Format, typer.Option("--output", "-o", help="How to print the result.")]
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, indent=2 if sys.stdout.isatty() else None, allow_nan=False))
+
+
+def print_yaml(document: Any) -> None:
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    options: dict[str, Any] = {"sort_keys": False, "default_flow_style": None, "width": 100}
+    sys.stdout.write(yaml.dump(document, Dumper=dumper, allow_unicode=True, **options))
+
+
+def print_plan(scenario: Scenario, plan: Plan) -> None:
+    epoch = "" if plan.epoch is None else f"epoch {plan.epoch}: "
+    bound = "" if plan.bound is None else f", bound {number(plan.bound)}"
+    print(
+        f"{epoch}{plan.mechanism} plan, {plan.status}: profit {number(plan.profit)}{bound}"
+        f" ({plan.method}, {plan.seconds:.2f} s)"
+    )
+    print_tables(MECHANISMS[plan.mechanism].tables(scenario, plan))
+
+
+def print_tables(tables: Iterable[Table]) -> None:
+    console = Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH, highlight=False)
+    for table in tables:
+        shown = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for index, name in enumerate(table.columns):
+            textual = any(isinstance(row[index], str) for row in table.rows)
+            shown.add_column(Text(name), justify="left" if textual else "right", overflow="fold")
+        for row in table.rows:
+            shown.add_row(*(Text(_cell(value)) for value in row))
+        console.print()
+        console.print(Text(table.title, style="bold"))
+        console.print(shown)
+
+
+def number(value: float) -> str:
+    """About five significant digits, without an exponent for everyday amounts."""
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value + 0.0:.5g}"
+
+
+def _cell(value: str | float | None) -> str:
+    if value is None:
+        return "-"
+    return value if isinstance(value, str) else number(value)

@@ -1,0 +1,1 @@
+"""The mechanisms: pure functions from a scenario to a plan, behind `interface.Mechanism`."""

@@ -1,0 +1,128 @@
+"""What the rest of the controller knows about a mechanism.
+
+Importing a mechanism loads its types only. Its solvers load on first use, which keeps them out of
+the controller's own process and out of commands that plan nothing.
+"""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence, Set
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
+
+from controlplane.mechanisms.outcome import Outcome
+from controlplane.scenario.types import Scenario
+from edgemarket.internal.schema import Count, Id, Model, Number, Version, Violation
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """A time limit that started running when it was made."""
+
+    limit_s: float
+    started: float = field(default_factory=time.monotonic)
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+    def remaining(self) -> float:
+        return max(0.0, self.limit_s - self.elapsed())
+
+    def expired(self) -> bool:
+        return self.remaining() <= 0
+
+    def share(self, fraction: float) -> "Deadline":
+        """A deadline for one stage: that fraction of the time now left."""
+        return Deadline(fraction * self.remaining())
+
+
+class Plan(Model):
+    """The header of every plan. The caller of `solve` fills in `epoch` and `seconds`."""
+
+    version: Version = 1
+    mechanism: str
+    epoch: Count | None = None
+    method: str
+    status: Literal["optimal", "feasible"]
+    profit: Number
+    bound: Number | None
+    seconds: Number = 0.0
+
+    def document(self) -> dict[str, Any]:
+        """Plain data in which required fields appear even when null, and optional ones do not."""
+        header = {"version": self.version, "mechanism": self.mechanism}
+        return (
+            header | self.model_dump(mode="json", exclude_defaults=True) | {"seconds": self.seconds}
+        )
+
+
+class Buyer(Model, ABC):
+    """What a client submits to a pool."""
+
+    id: Id
+    avoid_nodes: tuple[Id, ...] = ()
+
+    @abstractmethod
+    def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
+        """Why this does not fit a pool with that scenario's policy and sites, and those nodes."""
+
+    @abstractmethod
+    def limited_to(self, nodes: Set[str]) -> Self:
+        """A copy that mentions no other nodes, for an epoch in which the others are away."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Part of a plan, for people. Cells are plain text or numbers; None prints as a dash."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str | float | None]]
+
+
+S = TypeVar("S", bound=Scenario)
+P = TypeVar("P", bound=Plan)
+
+
+class Mechanism(ABC, Generic[S, P]):
+    """One way to price and allocate a pool. Every method is a pure function of its arguments."""
+
+    name: ClassVar[str]
+    methods: ClassVar[tuple[str, ...]]
+    """Values of `--method`."""
+    live_methods: ClassVar[tuple[str, ...]]
+    """Those of `methods` whose plans a running pool may put in force."""
+    scenario_type: type[S]
+    plan_type: type[P]
+    node_type: ClassVar[type[Model]]
+    buyer_type: ClassVar[type[Buyer]]
+    generator_type: ClassVar[type[Model]]
+    """Settings for `generate`; each field becomes a flag, with its description as the help."""
+
+    @abstractmethod
+    def load_solvers(self) -> None:
+        """Import whatever `solve` and `verify` need, so that no deadline pays for it."""
+
+    @abstractmethod
+    def solve(self, scenario: S, method: str, deadline: Deadline, previous: P | None) -> P:
+        """A valid plan, however short the deadline. `previous` may be of another scenario.
+
+        What cannot be served is reported in the plan. Raises InputError only if `method` cannot
+        take this scenario.
+        """
+
+    @abstractmethod
+    def verify(self, scenario: S, plan: P) -> list[str]:
+        """Everything that is wrong with the plan, found without the solver's formulation."""
+
+    @abstractmethod
+    def outcome(self, scenario: S, plan: P) -> Outcome:
+        """The plan in the terms that dispatch, billing and metrics use. Loads no solver."""
+
+    @abstractmethod
+    def tables(self, scenario: S, plan: P) -> list[Table]:
+        """The plan for people. Loads no solver."""
+
+    @abstractmethod
+    def generate(self, settings: Any) -> S:
+        """A seeded scenario from an instance of `generator_type`."""

@@ -1,0 +1,1 @@
+"""Fisher market equilibrium (Nguyen, Le and Bhargava)."""

@@ -1,0 +1,1 @@
+"""Posted prices and placement as a bilevel program (Nisha, Nguyen and Bhargava)."""

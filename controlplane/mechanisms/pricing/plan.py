@@ -1,0 +1,33 @@
+"""What a pricing pool decides."""
+
+from controlplane.mechanisms.interface import Plan
+from edgemarket.internal.schema import Id, Model, Number
+
+
+class NodePlan(Model):
+    active: bool
+    """On in the posted stage, which then carries its fixed cost."""
+    price: Number | None
+    spot_price: Number | None = None
+    on_for_spot: bool = False
+    """Left off by the posted stage and switched on by the spot stage, which pays for it."""
+
+
+class Flow(Model):
+    site: Id
+    node: Id
+    vcpus: Number
+
+
+class ServicePlan(Model):
+    admitted: bool
+    reason: str | None = None
+    offers: dict[Id, Number]
+    flows: tuple[Flow, ...]
+    spot: dict[Id, Number] | None = None
+
+
+class PricingPlan(Plan):
+    spot_profit: Number | None = None
+    nodes: dict[Id, NodePlan]
+    services: dict[Id, ServicePlan]

@@ -1,0 +1,101 @@
+"""What a pricing pool is given."""
+
+from collections.abc import Iterator, Set
+from typing import Annotated, Literal, Self
+
+from pydantic import Field
+
+from controlplane.mechanisms.interface import Buyer
+from controlplane.mechanisms.market.scenario import Bid, MarketPolicy
+from controlplane.scenario.types import NodeId, Scenario
+from edgemarket.internal.schema import (
+    Amount,
+    Id,
+    Integer,
+    Model,
+    Text,
+    Violation,
+    duplicates,
+    unknown,
+)
+
+Menu = Annotated[tuple[Amount, ...], Field(min_length=1)]
+
+
+class PricingPolicy(Model):
+    prices: Menu
+    cloud_price: Amount
+    cloud_delay_ms: Amount
+    quotas: bool = True
+    scheme: Literal["dynamic", "flat", "average"] = "dynamic"
+
+
+class PricingNode(Model):
+    id: NodeId
+    site: Id
+    vcpus: Amount
+    storage_gb: Amount
+    fixed_cost: Amount
+    variable_cost: Amount
+    prices: Menu | None = None
+    labels: dict[Text, Text] = {}
+
+
+class PricingService(Buyer):
+    """Buys at posted prices if it has `demand`, on the spot market if it has a `bid`, or both."""
+
+    size_gb: Amount
+    placement_cost: Amount
+    demand: dict[Id, Amount] | None = None
+    budget: Amount | None = None
+    delay_penalty: Amount | None = None
+    max_delay_ms: Amount | None = None
+    priority: Integer = 0
+    requires: dict[Text, Text] = {}
+    eligible_nodes: dict[Id, tuple[Id, ...]] = {}
+    """For each site listed, the only nodes that may serve it."""
+    bid: Bid | None = None
+
+    def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
+        if self.demand is None and self.bid is None:
+            yield Violation("demand", "is required unless there is a bid")
+        for name in ("budget", "delay_penalty", "max_delay_ms"):
+            if self.demand and getattr(self, name) is None:
+                yield Violation(name, "is required with demand")
+        yield from unknown("demand", "site", self.demand or (), scenario.site_ids)
+        yield from unknown("avoid_nodes", "node", self.avoid_nodes, nodes)
+        yield from unknown("eligible_nodes", "site", self.eligible_nodes, scenario.site_ids)
+        for site, eligible in self.eligible_nodes.items():
+            yield from unknown(f"eligible_nodes.{site}", "node", eligible, nodes)
+        if self.bid:
+            yield from self.bid.problems_in(scenario, nodes)
+
+    def limited_to(self, nodes: Set[str]) -> Self:
+        def present(ids: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(node for node in ids if node in nodes)
+
+        return self.model_copy(
+            update={
+                "avoid_nodes": present(self.avoid_nodes),
+                "eligible_nodes": {s: present(ids) for s, ids in self.eligible_nodes.items()},
+                "bid": self.bid and self.bid.limited_to(nodes),
+            }
+        )
+
+
+class PricingScenario(Scenario):
+    pricing: PricingPolicy
+    market: MarketPolicy = MarketPolicy()
+    nodes: tuple[PricingNode, ...]
+    services: tuple[PricingService, ...]
+
+    def problems(self) -> Iterator[Violation]:
+        yield from super().problems()
+        yield from self.delay_problems()
+        yield from duplicates("nodes", (node.id for node in self.nodes))
+        yield from duplicates("services", (service.id for service in self.services))
+        for index, node in enumerate(self.nodes):
+            yield from unknown(f"nodes[{index}].site", "site", [node.site], self.site_ids)
+        nodes = {node.id for node in self.nodes}
+        for index, service in enumerate(self.services):
+            yield from (v.under(f"services[{index}]") for v in service.problems_in(self, nodes))

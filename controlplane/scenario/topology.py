@@ -1,0 +1,63 @@
+"""Delays between sites, from whichever source the scenario gives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from controlplane.scenario.types import Scenario
+
+EARTH_RADIUS_KM = 6371.0
+
+
+def delay_matrix(
+    scenario: Scenario, origins: Sequence[str], targets: Sequence[str]
+) -> NDArray[np.float64]:
+    """Milliseconds from each origin site to each target site; infinity where there is no way.
+
+    A pair listed in `delays_ms` takes that figure. Any other takes the shortest path over `links`
+    or, when there are no links, `ms_per_km` times the great-circle distance.
+    """
+    index = {site.id: n for n, site in enumerate(scenario.sites)}
+    rows = np.array([index[site] for site in origins], dtype=np.intp)
+    columns = np.array([index[site] for site in targets], dtype=np.intp)
+    delays = np.full((len(rows), len(columns)), np.inf)
+    if not delays.size:
+        return delays
+    if scenario.links:
+        delays = _over_links(scenario, index, columns)[rows]
+    elif scenario.ms_per_km is not None:
+        delays = scenario.ms_per_km * _distances_km(scenario, rows, columns)
+        delays[np.isnan(delays)] = np.inf
+    delays[rows[:, None] == columns] = 0.0
+    for n, origin in enumerate(origins):
+        if given := scenario.delays_ms.get(origin):
+            delays[n] = [given.get(t, known) for t, known in zip(targets, delays[n], strict=True)]
+    return delays
+
+
+def _over_links(
+    scenario: Scenario, index: dict[str, int], targets: NDArray[np.intp]
+) -> NDArray[np.float64]:
+    fastest: dict[tuple[int, int], float] = {}
+    for link in scenario.links:
+        if link.delay_ms is not None:
+            ends = (index[link.a], index[link.b])
+            fastest[ends] = min(link.delay_ms, fastest.get(ends, np.inf))
+    a, b = np.array(list(fastest), dtype=np.int32).reshape(-1, 2).T
+    graph = sparse.csr_array((list(fastest.values()), (a, b)), shape=(len(index), len(index)))
+    return np.asarray(dijkstra(graph, directed=False, indices=targets)).T
+
+
+def _distances_km(
+    scenario: Scenario, rows: NDArray[np.intp], columns: NDArray[np.intp]
+) -> NDArray[np.float64]:
+    lat, lon = np.radians(np.array([(s.lat, s.lon) for s in scenario.sites], dtype=float)).T
+    lat_a, lon_a, lat_b, lon_b = lat[rows, None], lon[rows, None], lat[columns], lon[columns]
+    haversine = (
+        np.sin((lat_a - lat_b) / 2) ** 2
+        + np.cos(lat_a) * np.cos(lat_b) * np.sin((lon_a - lon_b) / 2) ** 2
+    )
+    return np.asarray(2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1))))

@@ -1,0 +1,1 @@
+"""The agent that runs on each edge node. Not a public Python API."""

@@ -1,0 +1,1 @@
+"""Parts that the client, the agent and the controller share. Not public."""

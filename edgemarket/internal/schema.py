@@ -1,0 +1,196 @@
+"""Validation for everything that comes from outside, with errors that name the field.
+
+Files, gRPC requests and MQTT payloads all pass through `parse`, so one rule gives one message
+wherever the value came from.
+"""
+
+import difflib
+import re
+import reprlib
+from collections.abc import Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeVar, get_args, get_origin
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
+
+MAX_AMOUNT = 1e12
+MAX_ID_LENGTH = 128
+_MAX_SHOWN = 20
+
+# Ids become MQTT topic levels, so they hold no separator, wildcard or character that MQTT bans.
+_ID_PATTERN = r"^[^+#/\x00-\x1f\x7f-\x9f\ufdd0-\ufdef\ufffe\uffff]*$"
+_ID_RULE = "an id must not contain '+', '#', '/' or a control character"
+
+
+@dataclass(frozen=True)
+class Violation:
+    """One thing wrong with an input. `field` is a path such as `nodes[2].vcpus`."""
+
+    field: str
+    message: str
+
+    def under(self, parent: str) -> "Violation":
+        return Violation(".".join(filter(None, (parent, self.field))), self.message)
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.message}" if self.field else self.message
+
+
+class InputError(ValueError):
+    """The input is refused. `source` names the file it came from, if any."""
+
+    def __init__(self, violations: Iterable[Violation], source: str = "") -> None:
+        self.violations = tuple(violations)
+        self.source = source
+        super().__init__(self.violations, source)
+
+    @classmethod
+    def of(cls, field: str, message: str, source: str = "") -> "InputError":
+        return cls([Violation(field, message)], source)
+
+    def under(self, parent: str) -> "InputError":
+        return InputError((v.under(parent) for v in self.violations), self.source)
+
+    def __str__(self) -> str:
+        prefix = f"{self.source}: " if self.source else ""
+        lines = [f"{prefix}{violation}" for violation in self.violations[:_MAX_SHOWN]]
+        if len(self.violations) > _MAX_SHOWN:
+            lines.append(f"... and {len(self.violations) - _MAX_SHOWN} more")
+        return "\n".join(lines)
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _known_version(version: int) -> int:
+    if version != 1:
+        raise ValueError("this release reads version 1")
+    return version
+
+
+_NUMERIC = BeforeValidator(_not_boolean)
+
+Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH, pattern=_ID_PATTERN)]
+Text = Annotated[str, Field(max_length=1024)]
+Number = Annotated[float, _NUMERIC]
+Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT), _NUMERIC]
+Positive = Annotated[float, Field(gt=0, le=MAX_AMOUNT), _NUMERIC]
+Integer = Annotated[int, Field(ge=-(2**31), lt=2**31), _NUMERIC]
+Count = Annotated[int, Field(ge=0, lt=2**63), _NUMERIC]
+Version = Annotated[int, _NUMERIC, AfterValidator(_known_version)]
+
+
+class Model(BaseModel):
+    """An immutable record that refuses unknown fields, NaN and infinity."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    def problems(self) -> Iterator[Violation]:
+        """Breaches of rules that span fields. `parse` asks the outermost model only."""
+        return iter(())
+
+    def document(self) -> dict[str, Any]:
+        """Plain data that `parse` reads back to an equal model."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+M = TypeVar("M", bound=Model)
+
+
+def parse(model: type[M], data: object, source: str = "") -> M:
+    """Build `model` from plain data, or raise InputError with everything that is wrong."""
+    try:
+        value = model.model_validate(data)
+    except ValidationError as error:
+        raise InputError((_violation(model, e) for e in error.errors()), source) from None
+    refuse(value.problems(), source)
+    return value
+
+
+def refuse(violations: Iterable[Violation], source: str = "") -> None:
+    """Raise InputError if there is any violation."""
+    if found := list(violations):
+        raise InputError(found, source)
+
+
+def id_problem(value: str) -> str | None:
+    """Why `value` is not an id, or None if it is one."""
+    if not 1 <= len(value) <= MAX_ID_LENGTH:
+        return f"an id has 1 to {MAX_ID_LENGTH} characters"
+    return None if re.fullmatch(_ID_PATTERN, value) else f"{_ID_RULE}, got {value!r}"
+
+
+def duplicates(field: str, ids: Iterable[str], key: str = "id") -> Iterator[Violation]:
+    """A violation for each entry of the list `field` that repeats an earlier entry's id."""
+    first: dict[str, int] = {}
+    for index, name in enumerate(ids):
+        if first.setdefault(name, index) != index:
+            message = f"duplicate {key} {name!r}, also at {field}[{first[name]}]"
+            yield Violation(f"{field}[{index}].{key}", message)
+
+
+def unknown(
+    field: str, kind: str, ids: Iterable[str], known: Container[str]
+) -> Iterator[Violation]:
+    """A violation for each of `ids` that is not `known`."""
+    for name in ids:
+        if name not in known:
+            yield Violation(field, f"unknown {kind} {name!r}")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A hint to append to an error: the nearest choice, or else all of them."""
+    options = sorted(choices)
+    if near := difflib.get_close_matches(word.lower(), options, n=1, cutoff=0.5):
+        return f"did you mean {near[0]!r}?"
+    return f"choose from {', '.join(options[:_MAX_SHOWN])}" if options else "there are none"
+
+
+def _violation(model: type[Model], error: ErrorDetails) -> Violation:
+    place = [part for part in error["loc"] if part != "[key]"]
+    path = "".join(f"[{p}]" if isinstance(p, int) else f".{_printable(p)}" for p in place)
+    kind, got = error["type"], error["input"]
+    if kind == "extra_forbidden":
+        message = f"unknown field; {suggestion(str(place[-1]), _fields_at(model, place[:-1]))}"
+    elif kind == "missing":
+        message = "is required"
+    else:
+        message = f"{_rule(error)}, got {reprlib.repr(got)}"
+    return Violation(path.removeprefix("."), message)
+
+
+def _printable(key: str) -> str:
+    return key if key.isprintable() and len(key) <= MAX_ID_LENGTH else reprlib.repr(key)
+
+
+def _rule(error: ErrorDetails) -> str:
+    kind = error["type"]
+    if kind == "string_pattern_mismatch" and error["ctx"]["pattern"] == _ID_PATTERN:
+        return _ID_RULE
+    if kind in ("model_type", "dict_type"):
+        return "should be a mapping"
+    if kind == "tuple_type":
+        return "should be a list"
+    if kind == "too_short":
+        return f"should have at least {error['ctx']['min_length']} entry"
+    if kind == "float_parsing":
+        return "should be a number, with a decimal point and no unit"
+    return re.sub(r"^(Value error, |Input |String )", "", error["msg"])
+
+
+def _fields_at(annotation: Any, place: Sequence[int | str]) -> list[str]:
+    """The field names of the model that `place` leads to from `annotation`."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        fields = annotation.model_fields
+        if not place:
+            return list(fields)
+        field = fields.get(str(place[0]))
+        return _fields_at(field.annotation, place[1:]) if field else []
+    inner = place[1:] if get_origin(annotation) in (tuple, list, dict) else place
+    return [name for arg in get_args(annotation) for name in _fields_at(arg, inner)]
