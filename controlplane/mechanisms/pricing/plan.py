@@ -26,6 +26,13 @@ class ServicePlan(Model):
     flows: tuple[Flow, ...]
     spot: dict[Id, Number] | None = None
 
+    def purchases(self) -> dict[str, float]:
+        """vCPUs bought at posted prices, by node, with the cloud as one more."""
+        bought: dict[str, float] = {}
+        for flow in self.flows:
+            bought[flow.node] = bought.get(flow.node, 0.0) + flow.vcpus
+        return bought
+
 
 class PricingPlan(Plan):
     spot_profit: Number | None = None

@@ -19,6 +19,9 @@ from edgemarket.internal.schema import (
     unknown,
 )
 
+NEGLIGIBLE_VCPUS = 1e-9
+"""A node with no more than this has nothing to sell, and a site with no more has no demand."""
+
 Menu = Annotated[tuple[Amount, ...], Field(min_length=1)]
 
 
@@ -39,6 +42,10 @@ class PricingNode(Model):
     variable_cost: Amount
     prices: Menu | None = None
     labels: dict[Text, Text] = {}
+
+    @property
+    def cost_per_vcpu(self) -> float:
+        return self.variable_cost / self.vcpus if self.vcpus > NEGLIGIBLE_VCPUS else 0.0
 
 
 class PricingService(Buyer):
@@ -69,6 +76,14 @@ class PricingService(Buyer):
             yield from unknown(f"eligible_nodes.{site}", "node", eligible, nodes)
         if self.bid:
             yield from self.bid.problems_in(scenario, nodes)
+
+    def may_run_on(self, node: PricingNode) -> bool:
+        """Whether the node has the labels and the storage for this service, and is not avoided."""
+        return (
+            self.size_gb <= node.storage_gb
+            and node.id not in self.avoid_nodes
+            and self.requires.items() <= node.labels.items()
+        )
 
     def limited_to(self, nodes: Set[str]) -> Self:
         def present(ids: tuple[str, ...]) -> tuple[str, ...]:

@@ -1,0 +1,121 @@
+"""Seeded scenarios with the settings of the paper's experiments, at any size."""
+
+import networkx as nx
+import numpy as np
+
+from controlplane.mechanisms.market.scenario import Bid
+from controlplane.mechanisms.pricing.scenario import (
+    PricingNode,
+    PricingPolicy,
+    PricingScenario,
+    PricingService,
+)
+from controlplane.mechanisms.pricing.settings import PricingSettings
+from controlplane.scenario.real_topologies import load_topology
+from controlplane.scenario.types import Link, Site
+from edgemarket.internal.schema import InputError
+
+PRICES = (0.01, 0.02, 0.03, 0.04, 0.05)
+CLOUD_PRICE = 0.01
+CLOUD_DELAY_MS = 60.0
+M5_VCPUS = (16, 32, 48, 64, 96)
+PLACEMENT_COST = 0.02
+
+
+def generate(settings: PricingSettings) -> PricingScenario:
+    random = np.random.default_rng(settings.seed)
+    sites, links = _network(settings, random)
+    if settings.sites > len(sites):
+        raise InputError.of("sites", f"{settings.topology} has only {len(sites)} sites")
+    shuffled = [sites[index].id for index in random.permutation(len(sites))]
+    binding = random.permutation(settings.services) < round(settings.binding * settings.services)
+    services = [
+        _service(f"svc{index}", shuffled[: settings.sites], tight, random)
+        for index, tight in enumerate(binding)
+    ]
+    demand = sum(sum((service.demand or {}).values()) for service in services)
+    nodes = _nodes(settings, shuffled[::-1], demand, random)
+    services += [_bidder(f"bid{index}", nodes, random) for index in range(settings.bidders)]
+    policy = PricingPolicy(
+        prices=PRICES,
+        cloud_price=CLOUD_PRICE,
+        cloud_delay_ms=CLOUD_DELAY_MS,
+        quotas=settings.quotas,
+        scheme=settings.scheme,
+    )
+    return PricingScenario(
+        version=1,
+        mechanism="pricing",
+        pricing=policy,
+        sites=sites,
+        links=links,
+        nodes=tuple(nodes),
+        services=tuple(services),
+    )
+
+
+def _network(
+    settings: PricingSettings, random: np.random.Generator
+) -> tuple[tuple[Site, ...], tuple[Link, ...]]:
+    """The named topology, or a Barabási–Albert graph with links of 2 to 5 ms."""
+    if settings.topology:
+        return load_topology(settings.topology)
+    size = max(100, settings.sites + settings.nodes)
+    graph = nx.barabasi_albert_graph(size, 2, seed=settings.seed)
+    links = tuple(
+        Link(a=f"s{a}", b=f"s{b}", delay_ms=round(random.uniform(2, 5), 2)) for a, b in graph.edges
+    )
+    return tuple(Site(id=f"s{index}") for index in range(size)), links
+
+
+def _service(
+    name: str, sites: list[str], tight: bool, random: np.random.Generator
+) -> PricingService:
+    """A tight service cannot live on the cloud's delay, or cannot pay for the edge alone."""
+    demand = {site: round(random.uniform(20, 35), 1) for site in sites}
+    budget = random.uniform(15, 30) * len(sites)
+    max_delay_ms = random.uniform(CLOUD_DELAY_MS, 100)
+    if tight and random.random() < 0.5:
+        max_delay_ms = random.uniform(30, CLOUD_DELAY_MS)
+    elif tight:
+        budget = random.uniform(1.3, 2.8) * CLOUD_PRICE * sum(demand.values())
+    return PricingService(
+        id=name,
+        size_gb=int(random.integers(10, 101)),
+        placement_cost=PLACEMENT_COST,
+        budget=round(budget, 3),
+        delay_penalty=round(random.uniform(1e-5, 1e-3), 7),
+        max_delay_ms=round(max_delay_ms, 1),
+        demand=demand,
+    )
+
+
+def _nodes(
+    settings: PricingSettings, sites: list[str], demand: float, random: np.random.Generator
+) -> list[PricingNode]:
+    """M5 machines, scaled to the capacity asked for, whose costs grow with their size."""
+    sizes = random.choice(M5_VCPUS, settings.nodes)
+    if settings.capacity:
+        sizes = np.maximum(1, np.round(sizes * settings.capacity * demand / sizes.sum()))
+    storage_gb = max(400, 240 * settings.services**0.5)
+    return [
+        PricingNode(
+            id=f"n{index}",
+            site=sites[index % len(sites)],
+            vcpus=vcpus,
+            storage_gb=round(random.uniform(0.4, 1) * storage_gb),
+            fixed_cost=round(random.uniform(0.005, 0.018) * vcpus, 3),
+            variable_cost=round(random.uniform(0.004, 0.015) * vcpus, 3),
+        )
+        for index, vcpus in enumerate(sizes.tolist())
+    ]
+
+
+def _bidder(name: str, nodes: list[PricingNode], random: np.random.Generator) -> PricingService:
+    typical_vcpus = sum(node.vcpus for node in nodes) / len(nodes)
+    bid = Bid(
+        budget=round(random.uniform(0.005, 0.02) * typical_vcpus, 3),
+        values={node.id: round(random.uniform(0.02, 0.06), 4) for node in nodes},
+    )
+    size_gb = int(random.integers(5, 31))
+    return PricingService(id=name, size_gb=size_gb, placement_cost=PLACEMENT_COST, bid=bid)

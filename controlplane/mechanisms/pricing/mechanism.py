@@ -1,0 +1,49 @@
+"""The pricing mechanism as the controller sees it. Numeric code is imported on first use."""
+
+from controlplane.mechanisms.interface import Deadline, Mechanism, Table
+from controlplane.mechanisms.outcome import Outcome
+from controlplane.mechanisms.pricing import report
+from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario, PricingService
+from controlplane.mechanisms.pricing.settings import PricingSettings
+
+
+class Pricing(Mechanism[PricingScenario, PricingPlan]):
+    name = "pricing"
+    methods = ("auto",)
+    live_methods = ("auto",)
+    scenario_type = PricingScenario
+    plan_type = PricingPlan
+    node_type = PricingNode
+    buyer_type = PricingService
+    generator_type = PricingSettings
+
+    def load_solvers(self) -> None:
+        from controlplane.mechanisms.pricing import solve, verify  # noqa: F401
+
+    def solve(
+        self,
+        scenario: PricingScenario,
+        method: str,
+        deadline: Deadline,
+        previous: PricingPlan | None,
+    ) -> PricingPlan:
+        from controlplane.mechanisms.pricing.solve import solve
+
+        return solve(scenario, method, deadline, previous)
+
+    def verify(self, scenario: PricingScenario, plan: PricingPlan) -> list[str]:
+        from controlplane.mechanisms.pricing.verify import verify
+
+        return verify(scenario, plan)
+
+    def outcome(self, scenario: PricingScenario, plan: PricingPlan) -> Outcome:
+        return report.outcome(scenario, plan)
+
+    def tables(self, scenario: PricingScenario, plan: PricingPlan) -> list[Table]:
+        return report.tables(scenario, plan)
+
+    def generate(self, settings: PricingSettings) -> PricingScenario:
+        from controlplane.mechanisms.pricing.generate import generate
+
+        return generate(settings)

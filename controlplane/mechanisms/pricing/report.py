@@ -1,0 +1,89 @@
+"""A pricing plan in the runtime's terms, and as tables for people. Loads no solver."""
+
+from controlplane.mechanisms.interface import Table
+from controlplane.mechanisms.outcome import (
+    Allocation,
+    NodeOutcome,
+    Outcome,
+    ServiceOutcome,
+    Traffic,
+)
+from controlplane.mechanisms.pricing.plan import PricingPlan, ServicePlan
+from controlplane.mechanisms.pricing.scenario import PricingScenario, PricingService
+from controlplane.scenario.types import CLOUD
+
+
+def outcome(scenario: PricingScenario, plan: PricingPlan) -> Outcome:
+    """Its profit is the plan's `profit` plus its `spot_profit`."""
+    nodes = {
+        node.id: NodeOutcome(
+            active=plan.nodes[node.id].active or plan.nodes[node.id].on_for_spot,
+            vcpus=node.vcpus,
+            price=plan.nodes[node.id].price,
+            spot_price=plan.nodes[node.id].spot_price,
+            fixed_cost=node.fixed_cost,
+            cost_per_vcpu=node.cost_per_vcpu,
+        )
+        for node in scenario.nodes
+    }
+    services = {s.id: _service_outcome(s, plan.services[s.id]) for s in scenario.services}
+    return Outcome(nodes, services)
+
+
+def _service_outcome(service: PricingService, planned: ServicePlan) -> ServiceOutcome:
+    bought, spot = planned.purchases(), planned.spot or {}
+    allocations = {
+        node: Allocation(
+            posted_vcpus=bought.get(node, 0.0),
+            quota_vcpus=planned.offers.get(node, 0.0),
+            spot_vcpus=spot.get(node, 0.0),
+            placement_cost=service.placement_cost,
+        )
+        for node in planned.offers | spot
+    }
+    flows = tuple(Traffic(flow.site, flow.node, flow.vcpus) for flow in planned.flows)
+    return ServiceOutcome(planned.admitted, planned.reason or "", allocations, flows)
+
+
+def tables(scenario: PricingScenario, plan: PricingPlan) -> list[Table]:
+    result = outcome(scenario, plan)
+    found = [_node_table(plan, result), _service_table(plan, result)]
+    refused = [(name, s.reason) for name, s in result.services.items() if not s.admitted]
+    if refused:
+        found.append(Table("Refused", ("service", "reason"), refused))
+    return found
+
+
+def _node_table(plan: PricingPlan, result: Outcome) -> Table:
+    rows = [
+        (
+            name,
+            "spot only" if plan.nodes[name].on_for_spot else "on" if node.active else "off",
+            node.price,
+            node.spot_price,
+            node.vcpus,
+            result.sold_vcpus(name),
+            round(100 * result.utilization(name)),
+            len(result.tenants[name]),
+        )
+        for name, node in result.nodes.items()
+    ]
+    columns = ("node", "state", "price", "spot price", "vCPUs", "sold", "used %", "services")
+    return Table("Nodes", columns, rows)
+
+
+def _service_table(plan: PricingPlan, result: Outcome) -> Table:
+    rows = [
+        (
+            name,
+            "yes" if service.admitted else "no",
+            len(service.allocations),
+            sum(held.posted_vcpus for held in service.allocations.values()),
+            sum(held.spot_vcpus for held in service.allocations.values()),
+            plan.services[name].purchases().get(CLOUD, 0.0),
+            result.payment(name),
+        )
+        for name, service in result.services.items()
+    ]
+    columns = ("service", "admitted", "nodes", "posted vCPUs", "spot vCPUs", "cloud vCPUs", "pays")
+    return Table("Services", columns, rows)
