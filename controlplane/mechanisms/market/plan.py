@@ -1,7 +1,26 @@
 """What a market pool decides."""
 
+from typing import Literal
+
 from controlplane.mechanisms.interface import Plan
-from edgemarket.internal.schema import Id, Model, Number
+from edgemarket.internal.schema import Count, Id, Model, Number
+
+Kind = Literal["equilibrium", "cut-short", "ces-approximation", "strategic-bids", "baseline"]
+
+KINDS: dict[str, Kind] = {
+    "auto": "equilibrium",
+    "cvxpy": "equilibrium",
+    "proportional-response": "equilibrium",
+    "ces": "ces-approximation",
+    "best-response": "strategic-bids",
+    "proportional-sharing": "baseline",
+    "welfare": "baseline",
+    "budget-welfare": "baseline",
+    "max-min": "baseline",
+}
+"""Every method, and the kind of plan that it gives when it has the time to finish."""
+
+LIVE_METHODS = tuple(method for method, kind in KINDS.items() if kind == "equilibrium")
 
 
 class NodePrice(Model):
@@ -13,5 +32,9 @@ class Bundle(Model):
 
 
 class MarketPlan(Plan):
+    kind: Kind = "equilibrium"
+    """What the plan claims to be, which decides what it is verified against."""
+    rounds: Count | None = None
+    """How many rounds of bids a distributed method took."""
     nodes: dict[Id, NodePrice]
     services: dict[Id, Bundle]

@@ -1,5 +1,6 @@
 """What a market pool is given."""
 
+import math
 from collections.abc import Iterator, Set
 from typing import Literal, Self
 
@@ -7,21 +8,76 @@ from controlplane.mechanisms.interface import Buyer
 from controlplane.scenario.types import NodeId, Scenario
 from edgemarket.internal.schema import Amount, Id, Model, Violation, duplicates, unknown
 
+NEGLIGIBLE = 1e-30
+"""A budget, value, cap or capacity below this counts as zero, which keeps every ratio finite."""
+
+_ROUNDING = 1e-12
+
 
 class MarketPolicy(Model):
     utility: Literal["revenue", "profit"] = "revenue"
 
 
-class Bid(Model):
-    budget: Amount
-    values: dict[Id, Amount] = {}
+class Queueing(Model):
+    """Figures from which a service's values are derived, with the delays of each epoch."""
+
+    site: Id
+    revenue_per_request: Amount
+    max_delay_ms: Amount
+    requests_per_s: Amount
+    """The service rate of one vCPU."""
+    node_requests_per_s: dict[Id, Amount] = {}
+    """The rate on nodes where it differs."""
 
     def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
+        yield from unknown("site", "site", [self.site], scenario.site_ids)
+        yield from unknown("node_requests_per_s", "node", self.node_requests_per_s, nodes)
+        if missing := next(scenario.delay_problems(), None):
+            yield Violation("", f"needs the delays between sites ({missing})")
+
+
+class Bid(Model):
+    """A budget per hour with one of `values`, `queueing` and `private`."""
+
+    budget: Amount
+    values: dict[Id, Amount] = {}
+    """What one vCPU of each node earns the service per hour."""
+    max_value: Amount | None = None
+    """The most value per hour that the service can use."""
+    queueing: Queueing | None = None
+    private: bool = False
+    spend: dict[Id, Amount] = {}
+    """A private bidder's last bids: money per hour that it spends on each node, at any price."""
+
+    def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
+        given = [name for name in ("values", "queueing", "private") if getattr(self, name)]
+        if len(given) > 1:
+            yield Violation(f"bid.{given[1]}", f"cannot be combined with {given[0]}")
         yield from unknown("bid.values", "node", self.values, nodes)
+        yield from unknown("bid.spend", "node", self.spend, nodes)
+        if self.queueing:
+            yield from (v.under("bid.queueing") for v in self.queueing.problems_in(scenario, nodes))
+        if self.private and self.max_value is not None:
+            yield Violation("bid.max_value", "a private bidder keeps its cap to itself")
+        if self.spend and not self.private:
+            yield Violation("bid.spend", "is only for private bidders")
+        if (total := math.fsum(self.spend.values())) > self.budget * (1 + _ROUNDING):
+            yield Violation("bid.spend", f"sums to {total}, over the budget of {self.budget}")
 
     def limited_to(self, nodes: Set[str]) -> Self:
-        values = {node: value for node, value in self.values.items() if node in nodes}
-        return self.model_copy(update={"values": values})
+        def present(amounts: dict[str, float]) -> dict[str, float]:
+            return {node: amount for node, amount in amounts.items() if node in nodes}
+
+        queueing = self.queueing and self.queueing.model_copy(
+            update={"node_requests_per_s": present(self.queueing.node_requests_per_s)}
+        )
+        return self.model_copy(
+            update={
+                "values": present(self.values),
+                "spend": present(self.spend),
+                "queueing": queueing,
+            }
+        )
 
 
 class MarketNode(Model):
@@ -52,9 +108,12 @@ class MarketScenario(Scenario):
         yield from super().problems()
         yield from duplicates("nodes", (node.id for node in self.nodes))
         yield from duplicates("services", (service.id for service in self.services))
+        needs_sites = any(service.bid.queueing for service in self.services)
         for index, node in enumerate(self.nodes):
             if node.site is not None:
                 yield from unknown(f"nodes[{index}].site", "site", [node.site], self.site_ids)
+            elif needs_sites:
+                yield Violation(f"nodes[{index}].site", "is required when a bid has queueing")
         nodes = {node.id for node in self.nodes}
         for index, service in enumerate(self.services):
             yield from (v.under(f"services[{index}]") for v in service.problems_in(self, nodes))

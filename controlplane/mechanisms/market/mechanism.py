@@ -1,0 +1,70 @@
+"""The market mechanism. Numeric libraries load inside the methods that need them."""
+
+import importlib
+
+from controlplane.mechanisms.interface import Deadline, Mechanism, Table
+from controlplane.mechanisms.market.generator import MarketSettings, generate
+from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
+from controlplane.mechanisms.market.scenario import MarketNode, MarketScenario, MarketService
+from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
+
+
+class Market(Mechanism[MarketScenario, MarketPlan]):
+    name = "market"
+    methods = tuple(KINDS)
+    live_methods = LIVE_METHODS
+    scenario_type = MarketScenario
+    plan_type = MarketPlan
+    node_type = MarketNode
+    buyer_type = MarketService
+    generator_type = MarketSettings
+
+    def load_solvers(self) -> None:
+        for module in ("methods", "verify"):
+            importlib.import_module(f"{__package__}.{module}")
+
+    def solve(
+        self, scenario: MarketScenario, method: str, deadline: Deadline, previous: MarketPlan | None
+    ) -> MarketPlan:
+        from controlplane.mechanisms.market.methods import solve
+
+        return solve(scenario, method, deadline, previous)
+
+    def verify(self, scenario: MarketScenario, plan: MarketPlan) -> list[str]:
+        from controlplane.mechanisms.market.verify import verify
+
+        return verify(scenario, plan)
+
+    def outcome(self, scenario: MarketScenario, plan: MarketPlan) -> Outcome:
+        nodes = {
+            node.id: NodeOutcome(
+                active=True,
+                vcpus=node.vcpus,
+                spot_price=plan.nodes[node.id].spot_price,
+                cost_per_vcpu=node.reserve_price,
+            )
+            for node in scenario.nodes
+        }
+        services = {
+            name: ServiceOutcome(
+                admitted=True,
+                allocations={
+                    node: Allocation(spot_vcpus=vcpus)
+                    for node, vcpus in bundle.spot.items()
+                    if vcpus > 0
+                },
+            )
+            for name, bundle in plan.services.items()
+        }
+        return Outcome(nodes, services)
+
+    def tables(self, scenario: MarketScenario, plan: MarketPlan) -> list[Table]:
+        outcome = self.outcome(scenario, plan)
+        rows = [
+            (name, node.spot_price, outcome.sold_vcpus(name))
+            for name, node in outcome.nodes.items()
+        ]
+        return [Table("Nodes", ("node", "price", "sold"), rows)]
+
+    def generate(self, settings: MarketSettings) -> MarketScenario:
+        return generate(settings)

@@ -1,0 +1,43 @@
+"""What a vCPU of each node is worth to each service, whether declared or derived."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from controlplane.mechanisms.market.scenario import MarketScenario, Queueing
+from controlplane.scenario.topology import delay_matrix
+
+SECONDS_PER_HOUR = 3600.0
+MS_PER_SECOND = 1000.0
+
+
+def service_values(scenario: MarketScenario) -> Iterator[Mapping[str, float]]:
+    """For each service in turn, its value per vCPU-hour of the nodes that it does not avoid."""
+    queues = _Queues(scenario)
+    for service in scenario.services:
+        bid = service.bid
+        values = queues.values(bid.queueing) if bid.queueing else bid.values
+        if avoided := set(service.avoid_nodes):
+            values = {node: value for node, value in values.items() if node not in avoided}
+        yield values
+
+
+class _Queues:
+    """The delays from the sites of queueing services to the nodes that have a site."""
+
+    def __init__(self, scenario: MarketScenario) -> None:
+        origins = sorted({s.bid.queueing.site for s in scenario.services if s.bid.queueing})
+        sites = {node.id: node.site for node in scenario.nodes if origins and node.site}
+        self._nodes = list(sites)
+        delays = delay_matrix(scenario, origins, list(sites.values()))
+        self._delays_ms = dict(zip(origins, delays, strict=True))
+
+    def values(self, queue: Queueing) -> dict[str, float]:
+        """Revenue per request × max(0, service rate − 1 / (delay limit − network delay))."""
+        overrides = queue.node_requests_per_s
+        rates = np.array([overrides.get(node, queue.requests_per_s) for node in self._nodes])
+        slack_ms = np.maximum(queue.max_delay_ms - self._delays_ms[queue.site], 0.0)
+        with np.errstate(divide="ignore", over="ignore"):
+            served_per_s = np.maximum(rates - MS_PER_SECOND / slack_ms, 0.0)
+        values = (queue.revenue_per_request * SECONDS_PER_HOUR * served_per_s).tolist()
+        return {node: value for node, value in zip(self._nodes, values, strict=True) if value > 0}

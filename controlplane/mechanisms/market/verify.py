@@ -1,0 +1,165 @@
+"""Checks a market plan from the scenario alone.
+
+It solves no program. At the plan's prices it works out what each service would choose to buy,
+and compares that with what the service holds.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
+from controlplane.mechanisms.market.scenario import NEGLIGIBLE, Bid, MarketScenario, MarketService
+from controlplane.mechanisms.market.valuation import service_values
+
+TOLERANCE = 1e-9
+"""Relative to the amount in question, so a small service is held to it like a large one."""
+
+Amounts = Mapping[str, float]
+
+
+def verify(scenario: MarketScenario, plan: MarketPlan) -> list[str]:
+    if faults := [*_label_faults(plan), *_shape_faults(scenario, plan)]:
+        return faults
+    sold = dict.fromkeys(plan.nodes, 0.0)
+    for bundle in plan.services.values():
+        for node, vcpus in bundle.spot.items():
+            sold[node] += vcpus
+    return [
+        *_node_faults(scenario, plan, sold),
+        *_service_faults(scenario, plan),
+        *_profit_faults(scenario, plan, sold),
+    ]
+
+
+def _above(amount: float, limit: float) -> bool:
+    """True also for an amount that overflowed."""
+    return not (math.isfinite(amount) and amount <= limit * (1 + TOLERANCE))
+
+
+def _label_faults(plan: MarketPlan) -> Iterator[str]:
+    live = plan.method in LIVE_METHODS
+    if plan.method not in KINDS:
+        yield f"method {plan.method!r} is not a market method"
+    elif plan.kind != KINDS[plan.method] and not (live and plan.kind == "cut-short"):
+        yield f"method {plan.method} gives a plan of kind {KINDS[plan.method]}, not {plan.kind}"
+    if plan.epoch is not None and not live:
+        yield f"a running pool cannot use method {plan.method!r}"
+    if plan.status == "optimal" and plan.kind != "equilibrium":
+        yield f"a plan of kind {plan.kind} cannot be optimal"
+
+
+def _shape_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]:
+    nodes = {node.id for node in scenario.nodes}
+    services = {service.id for service in scenario.services}
+    for what, wanted, given in (("node", nodes, plan.nodes), ("service", services, plan.services)):
+        yield from (f"{what} {name} is missing" for name in sorted(wanted - set(given)))
+        yield from (f"{what} {name} is not in the scenario" for name in given if name not in wanted)
+    for node in scenario.nodes:
+        if (entry := plan.nodes.get(node.id)) and not entry.spot_price >= node.reserve_price:
+            yield (
+                f"node {node.id} is priced at {entry.spot_price:.12g},"
+                f" under its reserve price of {node.reserve_price:.12g}"
+            )
+    for name, bundle in plan.services.items():
+        for held, vcpus in bundle.spot.items():
+            if held not in nodes:
+                yield f"service {name} holds unknown node {held}"
+            elif not vcpus >= 0:
+                yield f"service {name} holds {vcpus:.12g} vCPUs of node {held}"
+
+
+def _node_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> Iterator[str]:
+    for node in scenario.nodes:
+        amount = f"{sold[node.id]:.12g} of {node.vcpus:.12g} vCPUs"
+        if _above(sold[node.id], node.vcpus):
+            yield f"node {node.id} is oversold: {amount}"
+        elif (
+            plan.kind == "equilibrium"
+            and node.vcpus >= NEGLIGIBLE
+            and _above(plan.nodes[node.id].spot_price, node.reserve_price + NEGLIGIBLE**3)
+            and _above(node.vcpus, sold[node.id])
+        ):
+            yield f"node {node.id} is priced above its reserve but sells only {amount}"
+
+
+def _service_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]:
+    prices = {node: entry.spot_price for node, entry in plan.nodes.items()}
+    on_sale = {node.id: prices[node.id] for node in scenario.nodes if node.vcpus >= NEGLIGIBLE}
+    keeps_money = scenario.market.utility == "profit"
+    for service, values in zip(scenario.services, service_values(scenario), strict=True):
+        bid = service.bid
+        held = {node: vcpus for node, vcpus in plan.services[service.id].spot.items() if vcpus}
+        spent = sum(prices[node] * vcpus for node, vcpus in held.items())
+        faults = [
+            f"holds node {node}, which it avoids" for node in service.avoid_nodes if node in held
+        ]
+        if _above(spent, bid.budget):
+            faults.append(f"spends {spent:.12g}, over its budget of {bid.budget:.12g}")
+        if bid.private:
+            faults += _private_faults(service, held, on_sale)
+        else:
+            faults += _use_faults(bid, values, held)
+            if keeps_money and plan.kind in ("equilibrium", "cut-short"):
+                faults += _loss_faults(values, held, prices)
+            if plan.kind == "equilibrium":
+                faults += _choice_faults(bid, values, held, spent, on_sale, keeps_money)
+        yield from (f"service {service.id} {fault}" for fault in faults)
+
+
+def _private_faults(service: MarketService, held: Amounts, on_sale: Amounts) -> Iterator[str]:
+    """It pays exactly its bid on each node that it can buy, and holds nothing else."""
+    for node in sorted({*held, *service.bid.spend}.difference(service.avoid_nodes) & set(on_sale)):
+        bid = service.bid.spend.get(node, 0.0)
+        paid = on_sale[node] * held.get(node, 0.0)
+        if bid < NEGLIGIBLE:
+            if node in held:
+                yield f"holds node {node} without a bid on it"
+        elif _above(paid, bid) or _above(bid, paid):
+            yield f"pays {paid:.12g} for node {node}, but bid {bid:.12g}"
+
+
+def _use_faults(bid: Bid, values: Amounts, held: Amounts) -> Iterator[str]:
+    """It holds nothing that it cannot use."""
+    yield from (f"holds node {node}, worth nothing to it" for node in held if not values.get(node))
+    value = _worth(values, held)
+    if bid.max_value is not None and _above(value, bid.max_value):
+        yield f"holds a value of {value:.12g}, over its cap of {bid.max_value:.12g}"
+
+
+def _loss_faults(values: Amounts, held: Amounts, prices: Amounts) -> Iterator[str]:
+    for node in held:
+        if _above(prices[node], values.get(node, math.inf)):
+            yield f"is off its best bundle: node {node} costs it more than it is worth"
+
+
+def _choice_faults(
+    bid: Bid, values: Amounts, held: Amounts, spent: float, on_sale: Amounts, keeps_money: bool
+) -> Iterator[str]:
+    """It buys value only at the lowest rate on offer, up to its budget or its cap."""
+    cap = math.inf if bid.max_value is None else bid.max_value
+    offers = (on_sale.get(node, math.inf) / v for node, v in values.items() if v >= NEGLIGIBLE)
+    rate = min(offers, default=math.inf)
+    if math.isinf(rate) or min(bid.budget, cap) < NEGLIGIBLE:
+        return
+    value = _worth(values, held)
+    if _above(spent, rate * value):
+        yield f"is off its best bundle: it pays {spent:.12g} for a value that costs {rate * value:.12g}"
+    elif not keeps_money or _above(1.0, rate):
+        wanted = min(cap, bid.budget / rate if rate else math.inf)
+        if _above(wanted, value):
+            yield f"is off its best bundle: it holds a value of {value:.12g} and can buy {wanted:.12g}"
+
+
+def _worth(values: Amounts, held: Amounts) -> float:
+    return sum(values.get(node, 0.0) * vcpus for node, vcpus in held.items())
+
+
+def _profit_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> Iterator[str]:
+    margins = ((plan.nodes[n.id].spot_price - n.reserve_price) * sold[n.id] for n in scenario.nodes)
+    profit = sum(margins)
+    # Revenue less cost is a fair way to state the profit too, and it rounds differently.
+    rounding = 1e-14 * sum(node.reserve_price * sold[node.id] for node in scenario.nodes)
+    if not (math.isfinite(profit) and abs(plan.profit - profit) <= TOLERANCE * profit + rounding):
+        yield f"profit is {profit:.12g}, but the plan says {plan.profit:.12g}"
+    elif plan.bound is not None and _above(profit, plan.bound + rounding):
+        yield f"profit is {profit:.12g}, above the plan's bound of {plan.bound:.12g}"
