@@ -1,0 +1,1 @@
+"""Generated from proto/edgemarket/v1 by `make stubs`."""
