@@ -5,9 +5,12 @@ typed and `1e-5` is a number.
 """
 
 import codecs
+import contextlib
+import fcntl
 import json
 import os
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +53,22 @@ def write_atomically(path: Path, data: bytes) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
+
+
+@contextlib.contextmanager
+def exclusive_folder(folder: Path, field: str) -> Iterator[None]:
+    """Create a state folder and keep other processes out of it. A crash frees it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        lock = (folder / "lock").open("w")
+    except OSError as error:
+        raise InputError.of(field, f"cannot write to {folder}: {error.strerror}") from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError.of(field, f"{folder} is in use by another process") from None
+        yield
 
 
 def _decode(raw: bytes) -> str:

@@ -106,7 +106,7 @@ M = TypeVar("M", bound=Model)
 def parse(model: type[M], data: object, source: str = "") -> M:
     """Build `model` from plain data, or raise InputError with everything that is wrong."""
     try:
-        value = model.model_validate(data)
+        value = model.model_validate(data, context={"source": source})
     except ValidationError as error:
         raise InputError((_violation(model, e) for e in error.errors()), source) from None
     refuse(value.problems(), source)

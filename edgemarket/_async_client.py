@@ -1,0 +1,130 @@
+"""The asyncio client."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Sequence
+from typing import Any, Self, TypeVar
+
+import grpc
+from google.protobuf.message import Message
+
+from edgemarket import _watches
+from edgemarket._connection import Attempts, Connection, PathLike, method_path, prepared, serialize
+from edgemarket._watches import StateT, Watch
+from edgemarket.v1 import marketplace_pb2 as pb
+from edgemarket.v1.placement_pb2 import Placement, Prices
+from edgemarket.v1.service_pb2 import Service
+
+ResponseT = TypeVar("ResponseT", bound=Message)
+
+
+class AsyncClient:
+    """`Client` for asyncio, with the same arguments and methods. Use it with `async with`."""
+
+    def __init__(
+        self,
+        server: str | Sequence[str] | None = None,
+        *,
+        pool: str = "",
+        token: str | None = None,
+        ca: PathLike | None = None,
+        cert: PathLike | None = None,
+        key: PathLike | None = None,
+        timeout_s: float = 30.0,
+    ) -> None:
+        self._connection = Connection[grpc.aio.Channel](server, token, ca, cert, key, grpc.aio)
+        self._pool = pool
+        self._timeout_s = timeout_s
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        for channel in self._connection.channels.values():
+            await channel.close(None)
+
+    async def put_service(self, service: Service) -> int:
+        response = await self.call(pb.PutServiceRequest(service=service), pb.PutServiceResponse)
+        return response.effective_epoch
+
+    async def update_service(self, service: Service, fields: Sequence[str] = ()) -> int:
+        request = pb.UpdateServiceRequest(service=service)
+        request.update_mask.paths.extend(fields)
+        return (await self.call(request, pb.UpdateServiceResponse)).effective_epoch
+
+    async def withdraw_service(self, service_id: str) -> int:
+        request = pb.WithdrawServiceRequest(id=service_id)
+        return (await self.call(request, pb.WithdrawServiceResponse)).effective_epoch
+
+    async def quote(self, service: Service) -> pb.QuoteResponse:
+        return await self.call(pb.QuoteRequest(service=service), pb.QuoteResponse)
+
+    async def get_prices(self) -> Prices:
+        return (await self.call(pb.GetPricesRequest(), pb.GetPricesResponse)).prices
+
+    async def get_placement(self, service_id: str) -> Placement:
+        request = pb.GetPlacementRequest(id=service_id)
+        return (await self.call(request, pb.GetPlacementResponse)).placement
+
+    def watch_prices(self, after_epoch: int = 0) -> AsyncGenerator[Prices, None]:
+        return self._newest(_watches.prices(self._pool, after_epoch))
+
+    def watch_placement(
+        self, service_id: str, after_epoch: int = 0
+    ) -> AsyncGenerator[Placement, None]:
+        return self._newest(_watches.placement(self._pool, service_id, after_epoch))
+
+    async def call(self, request: Message, response_type: type[ResponseT]) -> ResponseT:
+        request = prepared(request, self._pool)
+        attempts = Attempts(self._connection, self._timeout_s)
+        while True:
+            method = self._connection.channel(attempts.begin()).unary_unary(
+                method_path(request), serialize, response_type.FromString
+            )
+            try:
+                response: ResponseT = await method(
+                    request, timeout=attempts.remaining_s(), metadata=self._connection.metadata
+                )
+            except grpc.RpcError as error:
+                await asyncio.sleep(attempts.after(error))
+            else:
+                return response
+
+    async def _newest(self, watch: Watch[StateT]) -> AsyncGenerator[StateT, None]:
+        """Reads the stream in a task of its own, so that no backlog builds up in gRPC's buffers."""
+        newest: list[StateT] = []
+        news = asyncio.Event()
+        reader = asyncio.create_task(self._read(watch, newest, news))
+        reader.add_done_callback(lambda _: news.set())
+        try:
+            while newest or not reader.done():
+                if newest:
+                    yield newest.pop()
+                else:
+                    await news.wait()
+                    news.clear()
+            if not reader.cancelled():
+                reader.result()
+        finally:
+            reader.cancel()
+            await asyncio.gather(reader, return_exceptions=True)
+
+    async def _read(self, watch: Watch[StateT], newest: list[StateT], news: asyncio.Event) -> None:
+        attempts = Attempts(self._connection, timeout_s=None)
+        while True:
+            failure = None
+            try:
+                stream: Any = self._connection.channel(attempts.begin()).unary_stream(
+                    method_path(watch.request), serialize, watch.response_type.FromString
+                )(watch.request, metadata=self._connection.metadata)
+                async for response in stream:
+                    if (state := watch.advance(response)) is not None:
+                        newest[:] = [state]
+                        news.set()
+            except grpc.RpcError as error:
+                failure = error
+            except grpc.aio.UsageError:  # The client was closed.
+                return
+            await asyncio.sleep(attempts.after(failure))

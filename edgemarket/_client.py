@@ -1,0 +1,182 @@
+"""The blocking client."""
+
+import threading
+import time
+from collections.abc import Generator, Sequence
+from typing import Any, Generic, Self, TypeVar
+
+import grpc
+from google.protobuf.message import Message
+
+from edgemarket import _watches
+from edgemarket._connection import Attempts, Connection, PathLike, method_path, prepared, serialize
+from edgemarket._watches import StateT, Watch
+from edgemarket.v1 import marketplace_pb2 as pb
+from edgemarket.v1.placement_pb2 import Placement, Prices
+from edgemarket.v1.service_pb2 import Service
+
+ResponseT = TypeVar("ResponseT", bound=Message)
+
+
+class Client:
+    """A connection to a controller. Use it with `with`. Every failure is a CallError.
+
+    `server` is HOST:PORT, or several of them for controllers that stand in for each other. `pool`
+    may be left out when there is one pool. `ca` turns TLS on and names the authority to trust;
+    `cert` and `key` are a client certificate. What is not given is taken from the environment:
+    EDGEMARKET_SERVER, EDGEMARKET_TOKEN, EDGEMARKET_CA, EDGEMARKET_CERT and EDGEMARKET_KEY.
+
+    While no controller is available a call is retried, safely, for up to `timeout_s`.
+    """
+
+    def __init__(
+        self,
+        server: str | Sequence[str] | None = None,
+        *,
+        pool: str = "",
+        token: str | None = None,
+        ca: PathLike | None = None,
+        cert: PathLike | None = None,
+        key: PathLike | None = None,
+        timeout_s: float = 30.0,
+    ) -> None:
+        self._connection = Connection[grpc.Channel](server, token, ca, cert, key, grpc)
+        self._pool = pool
+        self._timeout_s = timeout_s
+        self._readers: set[_Reader[Any]] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End all watches and close the connection."""
+        for reader in list(self._readers):
+            reader.stop()
+        for channel in self._connection.channels.values():
+            channel.close()
+
+    def put_service(self, service: Service) -> int:
+        """Register or replace a service. Returns the epoch from which plans include the change."""
+        request = pb.PutServiceRequest(service=service)
+        return self.call(request, pb.PutServiceResponse).effective_epoch
+
+    def update_service(self, service: Service, fields: Sequence[str] = ()) -> int:
+        """Replace `fields`, such as "bid.budget"; by default, those that `service` sets."""
+        request = pb.UpdateServiceRequest(service=service)
+        request.update_mask.paths.extend(fields)
+        return self.call(request, pb.UpdateServiceResponse).effective_epoch
+
+    def withdraw_service(self, service_id: str) -> int:
+        """Remove a service. Returns the epoch from which plans leave it out."""
+        request = pb.WithdrawServiceRequest(id=service_id)
+        return self.call(request, pb.WithdrawServiceResponse).effective_epoch
+
+    def quote(self, service: Service) -> pb.QuoteResponse:
+        """What the service would get and pay, without registering it."""
+        return self.call(pb.QuoteRequest(service=service), pb.QuoteResponse)
+
+    def get_prices(self) -> Prices:
+        return self.call(pb.GetPricesRequest(), pb.GetPricesResponse).prices
+
+    def get_placement(self, service_id: str) -> Placement:
+        return self.call(pb.GetPlacementRequest(id=service_id), pb.GetPlacementResponse).placement
+
+    def watch_prices(self, after_epoch: int = 0) -> Generator[Prices, None, None]:
+        """The prices now, then of each later epoch. Reconnects; a slow loop gets the newest."""
+        return self._newest(_watches.prices(self._pool, after_epoch))
+
+    def watch_placement(
+        self, service_id: str, after_epoch: int = 0
+    ) -> Generator[Placement, None, None]:
+        """As `watch_prices`, for a placement. Raises NOT_FOUND once the service is withdrawn."""
+        return self._newest(_watches.placement(self._pool, service_id, after_epoch))
+
+    def call(self, request: Message, response_type: type[ResponseT]) -> ResponseT:
+        """Make any unary call of `edgemarket.v1`. The request's type selects the method."""
+        request = prepared(request, self._pool)
+        attempts = Attempts(self._connection, self._timeout_s)
+        while True:
+            method = self._connection.channel(attempts.begin()).unary_unary(
+                method_path(request), serialize, response_type.FromString
+            )
+            try:
+                response: ResponseT = method(
+                    request, timeout=attempts.remaining_s(), metadata=self._connection.metadata
+                )
+            except grpc.RpcError as error:
+                time.sleep(attempts.after(error))
+            else:
+                return response
+
+    def _newest(self, watch: Watch[StateT]) -> Generator[StateT, None, None]:
+        reader = _Reader(self._connection, watch)
+        self._readers.add(reader)
+        reader.start()
+        try:
+            while (state := reader.take()) is not None:
+                yield state
+        finally:
+            reader.stop()
+            self._readers.discard(reader)
+
+
+class _Reader(threading.Thread, Generic[StateT]):
+    """Reads a stream as it arrives and keeps the newest state, so that no backlog builds up."""
+
+    def __init__(self, connection: Connection[grpc.Channel], watch: Watch[StateT]) -> None:
+        super().__init__(name="edgemarket-watch", daemon=True)
+        self._connection = connection
+        self._watch: Watch[StateT] = watch
+        self._news = threading.Condition()
+        self._newest: StateT | None = None
+        self._error: Exception | None = None
+        self._stream: Any = None
+        self._ended = False
+
+    def take(self) -> StateT | None:
+        """The next state, or None once stopped."""
+        with self._news:
+            self._news.wait_for(lambda: self._newest is not None or self._ended)
+            state, self._newest = self._newest, None
+            if state is None and self._error:
+                raise self._error
+            return state
+
+    def stop(self, error: Exception | None = None) -> None:
+        with self._news:
+            if not self._ended:
+                self._ended, self._error = True, error
+            if self._stream is not None:
+                self._stream.cancel()
+            self._news.notify_all()
+
+    def run(self) -> None:
+        attempts = Attempts(self._connection, timeout_s=None)
+        try:
+            while not self._ended:
+                wait_s = attempts.after(self._read(attempts.begin()))
+                with self._news:
+                    self._news.wait_for(lambda: self._ended, wait_s)
+        except Exception as error:
+            self.stop(error)
+
+    def _read(self, server: str) -> grpc.RpcError | None:
+        watch = self._watch
+        with self._news:
+            if self._ended:
+                return None
+            self._stream = self._connection.channel(server).unary_stream(
+                method_path(watch.request), serialize, watch.response_type.FromString
+            )(watch.request, metadata=self._connection.metadata)
+        try:
+            for response in self._stream:
+                if (state := watch.advance(response)) is not None:
+                    with self._news:
+                        self._newest = state
+                        self._news.notify_all()
+        except grpc.RpcError as error:
+            return error
+        return None
