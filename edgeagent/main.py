@@ -1,0 +1,45 @@
+"""The `edgeagent` command, and the assembly of an agent from its config."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from edgeagent.agent import Agent
+from edgeagent.config import AgentConfig
+from edgeagent.drivers.interface import Driver
+from edgeagent.drivers.simulated import SimulatedDriver
+from edgeagent.probes import HostProbe, Probe, SimulatedProbe
+from edgemarket.internal.files import exclusive_folder
+from edgemarket.internal.logs import configure_logs
+from edgemarket.internal.schema import InputError
+from edgemarket.internal.settings import read_config
+from edgemarket.internal.tasks import run_until_signal
+
+
+async def run_agent(config: AgentConfig) -> None:
+    with exclusive_folder(config.state_dir, "state_dir"):
+        await Agent(config, _driver(config), _probe(config)).run()
+
+
+def _driver(config: AgentConfig) -> Driver:
+    return SimulatedDriver(config.id, config.simulated.busy if config.simulated else 0.0)
+
+
+def _probe(config: AgentConfig) -> Probe:
+    if config.simulated:
+        return SimulatedProbe(config.simulated)
+    return HostProbe(config.state_dir, config.max_vcpus, config.storage_gb)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="edgeagent", description="Report this node to edgemarket and run what it assigns."
+    )
+    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="YAML or JSON")
+    try:
+        config = read_config(AgentConfig, parser.parse_args().config)
+        configure_logs(config.log)
+        run_until_signal(run_agent(config))
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
