@@ -6,13 +6,13 @@ the controller's own process and out of commands that plan nothing.
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.scenario.types import Scenario
-from edgemarket.internal.schema import Count, Id, Model, Number, Version, Violation
+from edgemarket.internal.schema import Count, Id, Model, Number, Version, Violation, parse
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,33 @@ class Buyer(Model, ABC):
         """A copy that mentions no other nodes, for an epoch in which the others are away."""
 
 
+class Part(Model, ABC):
+    """Any other record that calls add to a running pool, one by one or in batches."""
+
+    @property
+    @abstractmethod
+    def key(self) -> str:
+        """A part replaces the one of its kind with the same key."""
+
+    @property
+    def owner(self) -> str:
+        """The buyer that it belongs to and is withdrawn with; empty for the operator's."""
+        return ""
+
+    def problems_in(self, frame: Scenario) -> Iterator[Violation]:
+        """Why this does not fit a pool with that frame."""
+        return iter(())
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What comes and goes in a running pool. With a frame, it makes a scenario."""
+
+    nodes: Sequence[Model]
+    buyers: Sequence[Buyer]
+    parts: Mapping[str, Sequence[Part]] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Table:
     """Part of a plan, for people. Cells are plain text or numbers; None prints as a dash."""
@@ -96,6 +123,10 @@ class Mechanism(ABC, Generic[S, P]):
     plan_type: type[P]
     node_type: ClassVar[type[Model]]
     buyer_type: ClassVar[type[Buyer]]
+    buyer_field: ClassVar[str] = "services"
+    """The scenario's list of buyers."""
+    part_types: ClassVar[Mapping[str, type[Part]]] = {}
+    """By kind, which is also how the store files them."""
     generator_type: ClassVar[type[Model]]
     """Settings for `generate`; each field becomes a flag, with its description as the help."""
 
@@ -126,3 +157,18 @@ class Mechanism(ABC, Generic[S, P]):
     @abstractmethod
     def generate(self, settings: Any) -> S:
         """A seeded scenario from an instance of `generator_type`."""
+
+    def frame(self, document: Mapping[str, Any]) -> S:
+        """A pool's frame, from its config: a scenario's policy and topology, with no contents."""
+        return parse(self.scenario_type, {**document, "nodes": [], self.buyer_field: []})
+
+    def assemble(self, frame: S, contents: Contents) -> S:
+        """The scenario of one epoch. The contents are valid, and name no node that is away."""
+        update = {"nodes": tuple(contents.nodes), self.buyer_field: tuple(contents.buyers)}
+        return frame.model_copy(update=update)
+
+    def take_apart(self, scenario: S) -> tuple[S, Contents]:
+        """The reverse of `assemble`: how to bring up a pool that has this scenario."""
+        fields = dict(scenario)
+        frame = scenario.model_copy(update={"nodes": (), self.buyer_field: ()})
+        return frame, Contents(fields["nodes"], fields[self.buyer_field])

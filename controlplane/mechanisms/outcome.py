@@ -1,12 +1,14 @@
 """A plan in terms that no mechanism owns, so the runtime never asks which one made it.
 
-Money is per hour.
+Money is per hour. What only one mechanism has travels in `details`: plain data under the names of
+fields of the message that carries it.
 """
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -17,16 +19,23 @@ class NodeOutcome:
     spot_price: float | None = None
     fixed_cost: float = 0.0
     cost_per_vcpu: float = 0.0
+    utilization: float | None = None
+    """For a node whose capacity is not counted in vCPUs."""
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """For its DesiredState."""
 
 
 @dataclass(frozen=True)
 class Allocation:
-    """What one service holds on one node."""
+    """What one service holds on one node. With vCPUs, it is a workload for the node's agent."""
 
     posted_vcpus: float = 0.0
     quota_vcpus: float = 0.0
     spot_vcpus: float = 0.0
     placement_cost: float = 0.0
+    charge: float = 0.0
+    """What the service pays for it, besides vCPUs at the node's prices."""
+    replicas: int = 1
 
     @property
     def vcpus(self) -> float:
@@ -47,12 +56,33 @@ class ServiceOutcome:
     reason: str = ""
     allocations: Mapping[str, Allocation] = field(default_factory=dict)
     flows: Sequence[Traffic] = ()
+    direct_charge: float = 0.0
+    """What it pays for as long as the plan is in force, whatever nodes confirm."""
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """For its Placement."""
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A metric of one mechanism. It is exported as `edgemarket_NAME`, with the pool's label."""
+
+    name: str
+    help: str
+    labels: Sequence[str]
+    values: Mapping[tuple[str, ...], float]
 
 
 @dataclass(frozen=True)
 class Outcome:
     nodes: Mapping[str, NodeOutcome]
     services: Mapping[str, ServiceOutcome]
+    cloud_cost: float = 0.0
+    """What the platform itself pays the cloud."""
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """For the pool's Prices."""
+    gauges: Sequence[Gauge] = ()
+    parts: Mapping[str, str] = field(default_factory=dict)
+    """What was decided for each part, by its key."""
 
     @cached_property
     def tenants(self) -> Mapping[str, Mapping[str, Allocation]]:
@@ -67,16 +97,30 @@ class Outcome:
         return sum(allocation.vcpus for allocation in self.tenants[node].values())
 
     def utilization(self, node: str) -> float:
-        capacity = self.nodes[node].vcpus
-        return self.sold_vcpus(node) / capacity if capacity else 0.0
+        planned = self.nodes[node]
+        if planned.utilization is not None:
+            return planned.utilization
+        return self.sold_vcpus(node) / planned.vcpus if planned.vcpus else 0.0
+
+    def charge(self, node: str, held: Allocation) -> float:
+        prices = self.nodes[node]
+        posted = held.posted_vcpus * (prices.price or 0.0)
+        return posted + held.spot_vcpus * (prices.spot_price or 0.0) + held.charge
+
+    def running_cost(self, node: str, held: Allocation) -> float:
+        """What an allocation adds to its node's fixed cost."""
+        return self.nodes[node].cost_per_vcpu * held.vcpus + held.placement_cost
 
     def payment(self, service: str) -> float:
-        """What the service pays the platform; its cloud bill is not included."""
-        return sum(
-            held.posted_vcpus * (self.nodes[node].price or 0.0)
-            + held.spot_vcpus * (self.nodes[node].spot_price or 0.0)
-            for node, held in self.services[service].allocations.items()
-        )
+        """What the service pays the platform; its own cloud bill is not included."""
+        outcome = self.services[service]
+        charges = (self.charge(node, held) for node, held in outcome.allocations.items())
+        return outcome.direct_charge + sum(charges)
+
+    @cached_property
+    def placements(self) -> frozenset[tuple[str, str]]:
+        """Each (service, node). A move is one of these appearing or disappearing."""
+        return frozenset((s, node) for node, held in self.tenants.items() for s in held)
 
     @cached_property
     def revenue(self) -> float:
@@ -84,10 +128,8 @@ class Outcome:
 
     @cached_property
     def cost(self) -> float:
-        return sum(
-            node.fixed_cost
-            + node.cost_per_vcpu * self.sold_vcpus(name)
-            + sum(held.placement_cost for held in self.tenants[name].values())
+        return self.cloud_cost + sum(
+            node.fixed_cost + sum(self.running_cost(name, h) for h in self.tenants[name].values())
             for name, node in self.nodes.items()
             if node.active
         )
