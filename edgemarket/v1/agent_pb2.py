@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from edgemarket.v1 import service_pb2 as edgemarket_dot_v1_dot_service__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x65\x64gemarket/v1/agent.proto\x12\redgemarket.v1\x1a\x1b\x65\x64gemarket/v1/service.proto\"o\n\x0c\x44\x65siredState\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\r\n\x05\x65poch\x18\x02 \x01(\x04\x12\x0e\n\x06\x61\x63tive\x18\x03 \x01(\x08\x12.\n\x0b\x61ssignments\x18\x04 \x03(\x0b\x32\x19.edgemarket.v1.Assignment\"{\n\nAssignment\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\r\n\x05vcpus\x18\x02 \x01(\x01\x12\x10\n\x08replicas\x18\x03 \x01(\r\x12)\n\x08workload\x18\x04 \x01(\x0b\x32\x17.edgemarket.v1.Workload\x12\x10\n\x08\x64raining\x18\x05 \x01(\x08\"\xe5\x02\n\x06Report\x12\x10\n\x08instance\x18\x01 \x01(\t\x12\x12\n\nconnection\x18\x02 \x01(\x04\x12\x0f\n\x07\x63ounter\x18\x03 \x01(\x04\x12\x12\n\ninterval_s\x18\x04 \x01(\x01\x12\x0c\n\x04site\x18\x05 \x01(\t\x12\x31\n\x06labels\x18\x06 \x03(\x0b\x32!.edgemarket.v1.Report.LabelsEntry\x12\r\n\x05vcpus\x18\x07 \x01(\x01\x12\x12\n\nstorage_gb\x18\x08 \x01(\x01\x12\x12\n\nload_vcpus\x18\t \x01(\x01\x12\x18\n\x10\x61pplied_sequence\x18\n \x01(\x04\x12\r\n\x05\x65rror\x18\x0b \x01(\t\x12\x0e\n\x06\x64river\x18\x0c \x01(\t\x12\x30\n\tworkloads\x18\r \x03(\x0b\x32\x1d.edgemarket.v1.WorkloadStatus\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xc7\x01\n\x0eWorkloadStatus\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x0f\n\x07replica\x18\x02 \x01(\r\x12+\n\x05state\x18\x03 \x01(\x0e\x32\x1c.edgemarket.v1.WorkloadState\x12\x0f\n\x07\x61\x64\x64ress\x18\x04 \x01(\t\x12\r\n\x05vcpus\x18\x05 \x01(\x01\x12\x12\n\nload_vcpus\x18\x06 \x01(\x01\x12\x0f\n\x07limited\x18\x07 \x01(\x08\x12\x10\n\x08\x66\x61ilures\x18\x08 \x01(\r\x12\x0f\n\x07message\x18\t \x01(\t\"0\n\x08\x46\x61rewell\x12\x10\n\x08instance\x18\x01 \x01(\t\x12\x12\n\nconnection\x18\x02 \x01(\x04*\x83\x01\n\rWorkloadState\x12\x1e\n\x1aWORKLOAD_STATE_UNSPECIFIED\x10\x00\x12\x1b\n\x17WORKLOAD_STATE_STARTING\x10\x01\x12\x1a\n\x16WORKLOAD_STATE_RUNNING\x10\x02\x12\x19\n\x15WORKLOAD_STATE_FAILED\x10\x03\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x65\x64gemarket/v1/agent.proto\x12\redgemarket.v1\x1a\x1b\x65\x64gemarket/v1/service.proto\"\x9e\x01\n\x0c\x44\x65siredState\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\r\n\x05\x65poch\x18\x02 \x01(\x04\x12\x0e\n\x06\x61\x63tive\x18\x03 \x01(\x08\x12.\n\x0b\x61ssignments\x18\x04 \x03(\x0b\x32\x19.edgemarket.v1.Assignment\x12-\n\nforwarding\x18\x05 \x01(\x0b\x32\x19.edgemarket.v1.Forwarding\"Q\n\nForwarding\x12\x15\n\rcapacity_gbps\x18\x01 \x01(\x01\x12,\n\x05rules\x18\x02 \x03(\x0b\x32\x1d.edgemarket.v1.ForwardingRule\"r\n\x0e\x46orwardingRule\x12\x0f\n\x07request\x18\x01 \x01(\t\x12\x0c\n\x04node\x18\x02 \x01(\t\x12\x0c\n\x04path\x18\x03 \x03(\t\x12\x11\n\tnext_site\x18\x04 \x01(\t\x12\r\n\x05share\x18\x05 \x01(\x01\x12\x11\n\trate_gbps\x18\x06 \x01(\x01\"{\n\nAssignment\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\r\n\x05vcpus\x18\x02 \x01(\x01\x12\x10\n\x08replicas\x18\x03 \x01(\r\x12)\n\x08workload\x18\x04 \x01(\x0b\x32\x17.edgemarket.v1.Workload\x12\x10\n\x08\x64raining\x18\x05 \x01(\x08\"\xb5\x03\n\x06Report\x12\x10\n\x08instance\x18\x01 \x01(\t\x12\x12\n\nconnection\x18\x02 \x01(\x04\x12\x0f\n\x07\x63ounter\x18\x03 \x01(\x04\x12\x12\n\ninterval_s\x18\x04 \x01(\x01\x12\x0c\n\x04site\x18\x05 \x01(\t\x12\x31\n\x06labels\x18\x06 \x03(\x0b\x32!.edgemarket.v1.Report.LabelsEntry\x12\r\n\x05vcpus\x18\x07 \x01(\x01\x12\x12\n\nstorage_gb\x18\x08 \x01(\x01\x12\x12\n\nload_vcpus\x18\t \x01(\x01\x12\x18\n\x10\x61pplied_sequence\x18\n \x01(\x04\x12\r\n\x05\x65rror\x18\x0b \x01(\t\x12\x0e\n\x06\x64river\x18\x0c \x01(\t\x12\x30\n\tworkloads\x18\r \x03(\x0b\x32\x1d.edgemarket.v1.WorkloadStatus\x12\x15\n\x08max_gbps\x18\x0e \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0cingress_gbps\x18\x0f \x01(\x01H\x01\x88\x01\x01\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x0b\n\t_max_gbpsB\x0f\n\r_ingress_gbps\"\xc7\x01\n\x0eWorkloadStatus\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x0f\n\x07replica\x18\x02 \x01(\r\x12+\n\x05state\x18\x03 \x01(\x0e\x32\x1c.edgemarket.v1.WorkloadState\x12\x0f\n\x07\x61\x64\x64ress\x18\x04 \x01(\t\x12\r\n\x05vcpus\x18\x05 \x01(\x01\x12\x12\n\nload_vcpus\x18\x06 \x01(\x01\x12\x0f\n\x07limited\x18\x07 \x01(\x08\x12\x10\n\x08\x66\x61ilures\x18\x08 \x01(\r\x12\x0f\n\x07message\x18\t \x01(\t\"0\n\x08\x46\x61rewell\x12\x10\n\x08instance\x18\x01 \x01(\t\x12\x12\n\nconnection\x18\x02 \x01(\x04*\x83\x01\n\rWorkloadState\x12\x1e\n\x1aWORKLOAD_STATE_UNSPECIFIED\x10\x00\x12\x1b\n\x17WORKLOAD_STATE_STARTING\x10\x01\x12\x1a\n\x16WORKLOAD_STATE_RUNNING\x10\x02\x12\x19\n\x15WORKLOAD_STATE_FAILED\x10\x03\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,18 +34,22 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_REPORT_LABELSENTRY']._loaded_options = None
   _globals['_REPORT_LABELSENTRY']._serialized_options = b'8\001'
-  _globals['_WORKLOADSTATE']._serialized_start=924
-  _globals['_WORKLOADSTATE']._serialized_end=1055
-  _globals['_DESIREDSTATE']._serialized_start=73
-  _globals['_DESIREDSTATE']._serialized_end=184
-  _globals['_ASSIGNMENT']._serialized_start=186
-  _globals['_ASSIGNMENT']._serialized_end=309
-  _globals['_REPORT']._serialized_start=312
-  _globals['_REPORT']._serialized_end=669
-  _globals['_REPORT_LABELSENTRY']._serialized_start=624
-  _globals['_REPORT_LABELSENTRY']._serialized_end=669
-  _globals['_WORKLOADSTATUS']._serialized_start=672
-  _globals['_WORKLOADSTATUS']._serialized_end=871
-  _globals['_FAREWELL']._serialized_start=873
-  _globals['_FAREWELL']._serialized_end=921
+  _globals['_WORKLOADSTATE']._serialized_start=1251
+  _globals['_WORKLOADSTATE']._serialized_end=1382
+  _globals['_DESIREDSTATE']._serialized_start=74
+  _globals['_DESIREDSTATE']._serialized_end=232
+  _globals['_FORWARDING']._serialized_start=234
+  _globals['_FORWARDING']._serialized_end=315
+  _globals['_FORWARDINGRULE']._serialized_start=317
+  _globals['_FORWARDINGRULE']._serialized_end=431
+  _globals['_ASSIGNMENT']._serialized_start=433
+  _globals['_ASSIGNMENT']._serialized_end=556
+  _globals['_REPORT']._serialized_start=559
+  _globals['_REPORT']._serialized_end=996
+  _globals['_REPORT_LABELSENTRY']._serialized_start=921
+  _globals['_REPORT_LABELSENTRY']._serialized_end=966
+  _globals['_WORKLOADSTATUS']._serialized_start=999
+  _globals['_WORKLOADSTATUS']._serialized_end=1198
+  _globals['_FAREWELL']._serialized_start=1200
+  _globals['_FAREWELL']._serialized_end=1248
 # @@protoc_insertion_point(module_scope)

@@ -62,6 +62,7 @@ class DesiredState(_message.Message):
     EPOCH_FIELD_NUMBER: _builtins.int
     ACTIVE_FIELD_NUMBER: _builtins.int
     ASSIGNMENTS_FIELD_NUMBER: _builtins.int
+    FORWARDING_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Rises with each change of this node's state. An agent ignores a lower one than it holds."""
     epoch: _builtins.int
@@ -72,6 +73,10 @@ class DesiredState(_message.Message):
     def assignments(self) -> _containers.RepeatedCompositeFieldContainer[Global___Assignment]:
         """What to run. Anything else that the agent started is stopped."""
 
+    @_builtins.property
+    def forwarding(self) -> Global___Forwarding:
+        """What to carry, in a network pool. Left out, a table that the node holds is emptied."""
+
     def __init__(
         self,
         *,
@@ -79,14 +84,87 @@ class DesiredState(_message.Message):
         epoch: _builtins.int = ...,
         active: _builtins.bool = ...,
         assignments: _abc.Iterable[Global___Assignment] | None = ...,
+        forwarding: Global___Forwarding | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["forwarding", b"forwarding"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active", b"active", "assignments", b"assignments", "epoch", b"epoch", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active", b"active", "assignments", b"assignments", "epoch", b"epoch", "forwarding", b"forwarding", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___DesiredState: _TypeAlias = DesiredState  # noqa: Y015
+
+@_typing.final
+class Forwarding(_message.Message):
+    """A node's capacity level and forwarding table."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CAPACITY_GBPS_FIELD_NUMBER: _builtins.int
+    RULES_FIELD_NUMBER: _builtins.int
+    capacity_gbps: _builtins.float
+    """The capacity level. 0 when the node serves nothing."""
+    @_builtins.property
+    def rules(self) -> _containers.RepeatedCompositeFieldContainer[Global___ForwardingRule]:
+        """One rule for each route that starts at, crosses or ends at the node's site."""
+
+    def __init__(
+        self,
+        *,
+        capacity_gbps: _builtins.float = ...,
+        rules: _abc.Iterable[Global___ForwardingRule] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity_gbps", b"capacity_gbps", "rules", b"rules"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Forwarding: _TypeAlias = Forwarding  # noqa: Y015
+
+@_typing.final
+class ForwardingRule(_message.Message):
+    """What to do with the traffic of one route."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REQUEST_FIELD_NUMBER: _builtins.int
+    NODE_FIELD_NUMBER: _builtins.int
+    PATH_FIELD_NUMBER: _builtins.int
+    NEXT_SITE_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    RATE_GBPS_FIELD_NUMBER: _builtins.int
+    request: _builtins.str
+    """The request's id."""
+    node: _builtins.str
+    """The node that serves this route."""
+    next_site: _builtins.str
+    """Where to send the traffic. Empty when this node serves it."""
+    share: _builtins.float
+    """The share of the request's rate that takes this route, from 0 to 1."""
+    rate_gbps: _builtins.float
+    """The rate on this route."""
+    @_builtins.property
+    def path(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The sites, from the ingress to that node's site."""
+
+    def __init__(
+        self,
+        *,
+        request: _builtins.str = ...,
+        node: _builtins.str = ...,
+        path: _abc.Iterable[_builtins.str] | None = ...,
+        next_site: _builtins.str = ...,
+        share: _builtins.float = ...,
+        rate_gbps: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["next_site", b"next_site", "node", b"node", "path", b"path", "rate_gbps", b"rate_gbps", "request", b"request", "share", b"share"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ForwardingRule: _TypeAlias = ForwardingRule  # noqa: Y015
 
 @_typing.final
 class Assignment(_message.Message):
@@ -169,6 +247,8 @@ class Report(_message.Message):
     ERROR_FIELD_NUMBER: _builtins.int
     DRIVER_FIELD_NUMBER: _builtins.int
     WORKLOADS_FIELD_NUMBER: _builtins.int
+    MAX_GBPS_FIELD_NUMBER: _builtins.int
+    INGRESS_GBPS_FIELD_NUMBER: _builtins.int
     instance: _builtins.str
     """Random, and new each time the agent starts. Tells apart two agents with one id."""
     connection: _builtins.int
@@ -188,9 +268,13 @@ class Report(_message.Message):
     applied_sequence: _builtins.int
     """The acknowledgement: the sequence of the desired state that the agent has taken on."""
     error: _builtins.str
-    """Why the latest desired state was refused, if it was."""
+    """Why the latest desired state was refused or is not wholly in force, if so."""
     driver: _builtins.str
     """The driver's name."""
+    max_gbps: _builtins.float
+    """The node's largest capacity level, in a network pool."""
+    ingress_gbps: _builtins.float
+    """The traffic that is arriving, if the node measures it."""
     @_builtins.property
     def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """What the node has, for services to require. The operator can overrule them."""
@@ -215,12 +299,21 @@ class Report(_message.Message):
         error: _builtins.str = ...,
         driver: _builtins.str = ...,
         workloads: _abc.Iterable[Global___WorkloadStatus] | None = ...,
+        max_gbps: _builtins.float | None = ...,
+        ingress_gbps: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps", "_max_gbps", b"_max_gbps", "ingress_gbps", b"ingress_gbps", "max_gbps", b"max_gbps"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied_sequence", b"applied_sequence", "connection", b"connection", "counter", b"counter", "driver", b"driver", "error", b"error", "instance", b"instance", "interval_s", b"interval_s", "labels", b"labels", "load_vcpus", b"load_vcpus", "site", b"site", "storage_gb", b"storage_gb", "vcpus", b"vcpus", "workloads", b"workloads"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps", "_max_gbps", b"_max_gbps", "applied_sequence", b"applied_sequence", "connection", b"connection", "counter", b"counter", "driver", b"driver", "error", b"error", "ingress_gbps", b"ingress_gbps", "instance", b"instance", "interval_s", b"interval_s", "labels", b"labels", "load_vcpus", b"load_vcpus", "max_gbps", b"max_gbps", "site", b"site", "storage_gb", b"storage_gb", "vcpus", b"vcpus", "workloads", b"workloads"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__ingress_gbps: _TypeAlias = _typing.Literal["ingress_gbps"]  # noqa: Y015
+    _WhichOneofArgType__ingress_gbps: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps"]  # noqa: Y015
+    _WhichOneofReturnType__max_gbps: _TypeAlias = _typing.Literal["max_gbps"]  # noqa: Y015
+    _WhichOneofArgType__max_gbps: _TypeAlias = _typing.Literal["_max_gbps", b"_max_gbps"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ingress_gbps) -> _WhichOneofReturnType__ingress_gbps | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_gbps) -> _WhichOneofReturnType__max_gbps | None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
 
