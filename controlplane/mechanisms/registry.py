@@ -17,16 +17,16 @@ MECHANISMS: dict[str, AnyMechanism] = {
 
 
 def parse_scenario(data: object, source: str = "") -> Scenario:
-    scenario: Scenario = parse(_named_in(data, source).scenario_type, data, source)
+    scenario: Scenario = parse(mechanism_of(data, source).scenario_type, data, source)
     return scenario
 
 
 def parse_plan(data: object, source: str = "") -> Plan:
-    plan: Plan = parse(_named_in(data, source).plan_type, data, source)
+    plan: Plan = parse(mechanism_of(data, source).plan_type, data, source)
     return plan
 
 
-def _named_in(data: object, source: str) -> AnyMechanism:
+def mechanism_of(data: object, source: str = "") -> AnyMechanism:
     if not isinstance(data, dict):
         raise InputError.of("", "should be a mapping with `version` and `mechanism`", source)
     name = data.get("mechanism")
