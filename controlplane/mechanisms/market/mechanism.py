@@ -20,7 +20,7 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
     generator_type = MarketSettings
 
     def load_solvers(self) -> None:
-        for module in ("methods", "verify"):
+        for module in ("convex", "methods", "verify"):
             importlib.import_module(f"{__package__}.{module}")
 
     def solve(

@@ -37,12 +37,11 @@ def _above(amount: float, limit: float) -> bool:
 
 
 def _label_faults(plan: MarketPlan) -> Iterator[str]:
-    live = plan.method in LIVE_METHODS
     if plan.method not in KINDS:
         yield f"method {plan.method!r} is not a market method"
-    elif plan.kind != KINDS[plan.method] and not (live and plan.kind == "cut-short"):
+    elif plan.kind not in (KINDS[plan.method], "cut-short"):
         yield f"method {plan.method} gives a plan of kind {KINDS[plan.method]}, not {plan.kind}"
-    if plan.epoch is not None and not live:
+    if plan.epoch is not None and plan.method not in LIVE_METHODS:
         yield f"a running pool cannot use method {plan.method!r}"
     if plan.status == "optimal" and plan.kind != "equilibrium":
         yield f"a plan of kind {plan.kind} cannot be optimal"

@@ -1,0 +1,157 @@
+"""Prices to about four digits, by Newton's method on a market whose buyers are less decisive.
+
+Soft demand is smooth in the prices, and its equilibrium tends to the real one as the softness
+falls. The only unknowns are the logarithms of the prices, and pairs far from a buyer's best drop
+out along the way, so the later steps are cheap.
+"""
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.market.arrays import Floats, Indices, MarketArrays
+from controlplane.mechanisms.market.demand import Demand, soft_demand
+from controlplane.mechanisms.market.linear import solve_coupled
+from controlplane.mechanisms.market.rationing import opening_prices
+from controlplane.mechanisms.market.ties import COARSE, nudged
+
+import os
+
+_COLD = float(os.environ.get("COLD", 0.1))
+_WARM = float(os.environ.get("WARM", 0.003))
+_SHARP = float(os.environ.get("SHARP", 4e-4))
+_SHARPEN = float(os.environ.get("SHARPEN", 4))
+_TOL = float(os.environ.get("TOL", 1))
+_RAD = float(os.environ.get("RAD", 4))
+_SHARPEST = COARSE / 300
+_STEPS = 20
+_REACH = 6.0
+"""A pair more than this many times the softness from a buyer's best gets next to no money."""
+
+
+def smoothed_prices(
+    market: MarketArrays, deadline: Deadline, start: Floats | None, preferred: Indices
+) -> Floats:
+    """Rough equilibrium prices. `start` saves the early, costly steps if it is close."""
+    path = None if start is None else _Path(market, start, _WARM, deadline)
+    if path is None or not path.converge():
+        path = _Path(market, opening_prices(market), _COLD, deadline)
+        path.converge()
+    while path.softness > _SHARP and not deadline.expired():
+        path.sharpen()
+    if path.crowded():
+        path.switch_to(nudged(market, np.arange(len(market.value)), preferred, COARSE))
+        while path.crowded() and path.softness > _SHARPEST and not deadline.expired():
+            path.sharpen()
+    return np.exp(path.extrapolated(0.0))
+
+
+class _Path:
+    """Follows the equilibrium as the softness falls."""
+
+    def __init__(
+        self, market: MarketArrays, start: Floats, softness: float, deadline: Deadline
+    ) -> None:
+        self.softness = softness
+        self._deadline = deadline
+        self._log_vcpus = np.log(np.where(market.vcpus > 0, market.vcpus, 1.0))
+        # Caps can send prices to zero. Stopping them well short keeps their ratios right.
+        priced = start[start > market.floors]
+        lowest = 1e-3 * priced.min() if market.has_caps and len(priced) else 0.0
+        self._log_floors = np.log(np.maximum(market.floors, lowest))
+        self._log_prices = np.maximum(np.log(np.maximum(start, market.floors)), self._log_floors)
+        self._slope = np.zeros(len(start))
+        self.switch_to(market)
+
+    def switch_to(self, market: MarketArrays) -> None:
+        self._whole = self._market = market
+        self._screened_at, self._margin = self._log_prices, np.inf
+        self._screen()
+
+    def crowded(self) -> bool:
+        """Whether ties leave far more pairs in play than an equilibrium needs."""
+        market = self._market
+        spare = len(market.value) - len(market.budgets)
+        if spare <= 3 * len(market.vcpus):
+            return False
+        in_play = np.count_nonzero(self._gaps() < 2 * self.softness)
+        return bool(in_play - len(market.budgets) > 3 * len(market.vcpus))
+
+    def extrapolated(self, softness: float) -> Floats:
+        """Once the purchases are known, the path is a straight line in the softness."""
+        ahead = self._log_prices + self._slope * (softness - self.softness)
+        return np.maximum(ahead, self._log_floors)
+
+    def sharpen(self) -> None:
+        before, softness = self._log_prices, self.softness / _SHARPEN
+        self._log_prices, fall = self.extrapolated(softness), softness - self.softness
+        self.softness = softness
+        self.converge()
+        self._slope = np.clip((self._log_prices - before) / fall, -_REACH, _REACH)
+
+    def converge(self) -> bool:
+        """Newton steps, each node's within a radius that grows while it keeps its direction."""
+        least = 0.5 * _RAD * self.softness
+        radius, last = np.full(len(self._slope), 2 * least), np.zeros(len(self._slope))
+        for _ in range(_STEPS):
+            if self._deadline.expired():
+                break
+            self._screen()
+            step = np.clip(
+                self._newton_step(
+                    soft_demand(self._market, self._log_prices, self.softness), radius
+                ),
+                -radius,
+                radius,
+            )
+            self._log_prices = np.maximum(self._log_prices + step, self._log_floors)
+            if np.abs(step).max() <= _TOL * self.softness:
+                return True
+            turned = step * last < 0
+            radius = np.where(
+                turned, 0.5 * np.minimum(radius, np.abs(last)), np.maximum(radius, 2 * np.abs(step))
+            )
+            radius, last = np.clip(radius, least, 2.0), step
+        return False
+
+    def _gaps(self) -> Floats:
+        market = self._market
+        log_ratios = market.log_value - self._log_prices[market.node]
+        return market.each_pair(np.maximum.reduceat(log_ratios, market.starts)) - log_ratios
+
+    def _screen(self) -> None:
+        """Keep the pairs within reach, with a margin that lets the prices drift."""
+        reach = _REACH * self.softness
+        drift = self._log_prices - self._screened_at
+        left = self._margin - (drift.max() - drift.min())
+        if left < 0.4 * reach:
+            self._market = self._whole
+        elif left < 3 * reach:
+            return
+        market = self._market
+        offers = np.exp(self._log_prices)[market.node] / market.value
+        self._screened_at, self._margin = self._log_prices, 1.5 * reach
+        self._market = market.only(market.near_best(offers, np.exp(self._margin)))
+
+    def _newton_step(self, demand: Demand, radius: Floats) -> Floats:
+        """A step towards log(demand / supply) = 0 at every node that is free to move.
+
+        With t the softness, the Jacobian times t × money is diag(money) × (1 + t) − Σ spending ×
+        shares sharesᵀ. Adding t × money × |excess| / radius to its diagonal keeps steps in bounds.
+        """
+        market, softness, money = self._market, self.softness, demand.money
+        excess = np.log(money) - self._log_prices - self._log_vcpus
+        free = market.wanted & ((excess > 0) | (self._log_prices > self._log_floors))
+        excess *= free
+        own = demand.bids * demand.shares
+        if market.has_caps:  # at its cap, a buyer spends more as prices rise
+            own *= market.each_pair(1 + 0.999 * softness * (demand.spending < market.budgets))
+        coupled = (np.abs(demand.shares - 0.5) < 0.5 - 1e-9) & free[market.node]
+        diagonal = money * (1 + softness + softness * np.abs(excess) / radius)
+        diagonal -= market.per_node(own * (~coupled & free[market.node]))
+        scale = diagonal**-0.5
+        pairs = np.flatnonzero(coupled)
+        buyers, nodes = market.buyer[pairs], market.node[pairs]
+        in_play = np.zeros(len(market.budgets), dtype=np.intp)
+        in_play[buyers] = 1
+        rows, entries = (np.cumsum(in_play) - 1)[buyers], np.sqrt(own[pairs]) * scale[nodes]
+        return scale * solve_coupled(rows, nodes, entries, softness * money * excess * scale)
