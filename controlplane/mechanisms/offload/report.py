@@ -1,0 +1,150 @@
+"""A plan for the runtime and for people. Money is per hour, and no solver is loaded."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from controlplane.mechanisms.interface import Table
+from controlplane.mechanisms.offload.plan import MODES, OffloadPlan, Servers
+from controlplane.mechanisms.offload.scenario import MAX_COUNT, Application, OffloadScenario
+from controlplane.mechanisms.outcome import Allocation, Gauge, NodeOutcome, Outcome, ServiceOutcome
+
+WHOLE_EDGE = "edge"
+"""The one node that stands for every edge server of a scenario without nodes."""
+
+
+@dataclass
+class _Usage:
+    """One application's users and their session time, by mode."""
+
+    users: Counter[str] = field(default_factory=Counter)
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(MODES, 0.0))
+
+
+def node_vcpus(scenario: OffloadScenario) -> dict[str, float]:
+    if scenario.nodes or not scenario.edge_servers:
+        return {node.id: node.vcpus for node in scenario.nodes}
+    return {WHOLE_EDGE: scenario.edge_servers * scenario.offload.vcpus_per_server}
+
+
+def by_node(servers: Servers) -> dict[str, int]:
+    counts = servers.nodes or {WHOLE_EDGE: servers.edge_servers}
+    return {node: count for node, count in counts.items() if count}
+
+
+def outcome(scenario: OffloadScenario, plan: OffloadPlan) -> Outcome:
+    usage = {app.id: _Usage() for app in scenario.applications}
+    for user in scenario.users:
+        mode, tally = plan.users[user.id], usage[user.application]
+        tally.users[mode] += 1
+        tally.seconds[mode] += user.session_s
+    cloud_servers = sum(servers.cloud_servers for servers in plan.applications.values())
+    return Outcome(
+        nodes={name: NodeOutcome(True, vcpus) for name, vcpus in node_vcpus(scenario).items()},
+        services={
+            app.id: _service(scenario, plan, app, usage[app.id]) for app in scenario.applications
+        },
+        cloud_cost=cloud_servers * scenario.offload.cloud_server_cost,
+        details={"fee": plan.fee},
+        gauges=_gauges(plan, usage),
+        parts=plan.users,
+    )
+
+
+def _service(
+    scenario: OffloadScenario, plan: OffloadPlan, app: Application, usage: _Usage
+) -> ServiceOutcome:
+    policy, servers = scenario.offload, plan.applications[app.id]
+    offload_fee = app.offload_fee(plan.fee)
+    offloaded_s = usage.seconds["edge"] + usage.seconds["cloud"]
+    paid = app.base_fee * usage.seconds["local"] + offload_fee * offloaded_s
+    summary = {
+        "edge_servers": servers.edge_servers,
+        "cloud_servers": min(servers.cloud_servers, MAX_COUNT),
+        "edge_users": usage.users["edge"],
+        "cloud_users": usage.users["cloud"],
+        "local_users": usage.users["local"],
+        "local_fee": app.base_fee,
+        "offload_fee": offload_fee,
+    }
+    return ServiceOutcome(
+        admitted=True,
+        allocations={
+            node: Allocation(
+                posted_vcpus=count * policy.vcpus_per_server,
+                placement_cost=count * policy.edge_server_cost,
+                replicas=count,
+            )
+            for node, count in by_node(servers).items()
+        },
+        direct_charge=paid / policy.horizon_s,
+        details={"servers": summary},
+    )
+
+
+def _gauges(plan: OffloadPlan, usage: dict[str, _Usage]) -> list[Gauge]:
+    apps = plan.applications.items()
+    return [
+        Gauge("offload_fee_per_hour", "The extra fee for offloading.", (), {(): plan.fee}),
+        Gauge(
+            "offload_edge_servers",
+            "Edge servers planned for the application.",
+            ("application",),
+            {(name,): float(servers.edge_servers) for name, servers in apps},
+        ),
+        Gauge(
+            "offload_cloud_servers_wanted",
+            "Cloud servers that the application needs, for an autoscaler to follow.",
+            ("application",),
+            {(name,): float(servers.cloud_servers) for name, servers in apps},
+        ),
+        Gauge(
+            "offload_users",
+            "The application's users in each mode.",
+            ("application", "mode"),
+            {(name, mode): tally.users[mode] for name, tally in usage.items() for mode in MODES},
+        ),
+    ]
+
+
+def tables(scenario: OffloadScenario, plan: OffloadPlan) -> list[Table]:
+    result = outcome(scenario, plan)
+    users = Counter((user.application, plan.users[user.id]) for user in scenario.users)
+    shown = [
+        Table(
+            f"Users, at a fee of {plan.fee:.5g} per hour",
+            ("application", "local fee", "offload fee", *MODES, "revenue per hour"),
+            [
+                (
+                    app.id,
+                    app.base_fee,
+                    app.offload_fee(plan.fee),
+                    *(users[app.id, mode] for mode in MODES),
+                    result.payment(app.id),
+                )
+                for app in scenario.applications
+            ],
+        ),
+        Table(
+            "Servers",
+            ("application", "edge", "cloud", "edge response s", "cloud response s"),
+            [
+                (name, s.edge_servers, s.cloud_servers, s.edge_response_s, s.cloud_response_s)
+                for name, s in plan.applications.items()
+            ],
+        ),
+    ]
+    if scenario.nodes:
+        rows = [
+            (
+                node.id,
+                scenario.offload.servers_on(node),
+                sum(held.replicas for held in result.tenants[node.id].values()),
+                ", ".join(f"{app} × {h.replicas}" for app, h in result.tenants[node.id].items()),
+            )
+            for node in scenario.nodes
+        ]
+        shown.append(Table("Nodes", ("node", "servers", "in use", "runs"), rows))
+    if plan.fee_curve:
+        points = [(point.fee, point.profit, point.status) for point in plan.fee_curve]
+        shown.append(Table("Profit by fee", ("fee", "profit", "status"), points))
+    return shown

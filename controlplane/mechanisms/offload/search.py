@@ -1,0 +1,219 @@
+"""The exact method: a best-first search over fees, most of which fall to bounds.
+
+Every candidate fee has a ceiling on its profit. The fee with the highest ceiling gets the next,
+dearer stage of work, until no ceiling is above the best plan. docs/offload.md has the argument.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.offload import knapsack
+from controlplane.mechanisms.offload.assignment import Assignment
+from controlplane.mechanisms.offload.demand import ROUNDING, Demand, Floats, running_total
+from controlplane.mechanisms.offload.knapsack import NOISE, OutOfTimeError, Selection
+from controlplane.mechanisms.offload.menu import Menu
+
+EQUALLY_GOOD = 1e-11
+"""Profits are equal if they differ by less than this share of revenue plus cost."""
+
+_MENUS_KEPT_PER_APPLICATION = 8
+_SHORTEST_RUN_TO_HALVE = 16
+
+
+@dataclass(frozen=True)
+class Room:
+    """How many edge servers there are, and the most that each application may have."""
+
+    total: int
+    each: Sequence[int]
+
+
+@dataclass(frozen=True)
+class InForce:
+    """The previous plan's fee, and each application's edge servers that could stay."""
+
+    fee: float
+    running: Sequence[int]
+
+
+@dataclass(frozen=True)
+class Result:
+    assignment: Assignment
+    bound: float | None
+
+    @property
+    def proven(self) -> bool:
+        best = self.assignment
+        margin = EQUALLY_GOOD * (best.revenue + best.cost)
+        return self.bound is not None and self.bound <= best.profit + margin
+
+
+def search(
+    demand: Demand, room: Room, fees: Floats, in_force: InForce | None, deadline: Deadline
+) -> Result:
+    """The best plan at any of `fees`, which fall. On a tie, the nearest to the one in force."""
+    return _Search(demand, room, fees, in_force, deadline).run()
+
+
+class _Stage(IntEnum):
+    NEW = 0
+    SCREENED = 1
+    """Bounded with the rent of another fee."""
+    PRICED = 2
+    """Bounded with its own rent, and a plan is known."""
+
+
+@dataclass(frozen=True)
+class _Incumbent:
+    index: int
+    menus: list[Menu]
+    picks: list[int]
+    profit: float
+    margin: float
+    moves: float
+
+
+class _Search:
+    def __init__(
+        self, demand: Demand, room: Room, fees: Floats, in_force: InForce | None, deadline: Deadline
+    ) -> None:
+        self.demand, self.room, self.fees, self.deadline = demand, room, fees, deadline
+        self.in_force = in_force
+        self.users = demand.offloading(fees)
+        self.revenue = demand.revenue(fees)
+        self.ceiling = self.revenue.copy()
+        self.stage = np.zeros(len(fees), np.int8)
+        self.rents: dict[int, float] = {}
+        self.kept: list[dict[int, Menu]] = [{} for _ in demand.audiences]
+        self.rent = 0.0
+        self.least_added_cost = np.zeros(len(demand.top_fee_by_fee))
+        self.best = _Incumbent(0, [], [], -np.inf, 0.0, 0.0)
+
+    def run(self) -> Result:
+        self._resume()
+        in_cloud = self.demand.cloud_cost * running_total(self.demand.cloud_need_by_fee)
+        self._price(int((self.revenue - in_cloud[self.users]).argmax()))
+        while not self.deadline.expired():
+            index = int(self.ceiling.argmax())
+            if self.ceiling[index] <= self._to_beat():
+                break
+            stage = self.stage.item(index)
+            if stage == _Stage.NEW:
+                self._screen(self._probe(index))
+            elif stage == _Stage.SCREENED:
+                self._price(index)
+            else:
+                self._settle(index)
+        best = self.best
+        splits = [menu.split(pick) for menu, pick in zip(best.menus, best.picks, strict=True)]
+        assignment = Assignment.of(self.demand, float(self.fees[best.index]), splits)
+        return Result(assignment, max(assignment.profit, float(self.ceiling.max())))
+
+    def _to_beat(self) -> float:
+        """While the best plan moves servers, one that only equals it is of interest too."""
+        best = self.best
+        return best.profit - best.margin / 2 if best.moves else best.profit + best.margin / 2
+
+    def _resume(self) -> None:
+        """Starts from the plan in force, so that it stays unless something beats it."""
+        if self.in_force is None:
+            return
+        index = int(abs(self.fees - self.in_force.fee).argmin())
+        menus = self._menus(index)
+        frontiers = [menu.frontier for menu in menus]
+        picks = [
+            int(frontier.edge.searchsorted(float(running), "right")) - 1
+            for frontier, running in zip(frontiers, self.in_force.running, strict=True)
+        ]
+        selection = knapsack.select(frontiers, picks)
+        if selection.edge <= self.room.total:
+            self._offer(index, menus, selection)
+
+    def _probe(self, index: int) -> int:
+        """A fee bounds only lower fees, so halve a long run of new fees above this one."""
+        seen = self.stage[:index].nonzero()[0]
+        run = index - (int(seen[-1]) if len(seen) else -1)
+        return index - run // 2 if run >= _SHORTEST_RUN_TO_HALVE else index
+
+    def _screen(self, index: int) -> None:
+        self.stage[index] = _Stage.SCREENED
+        self._bound(index, self._menus(index))
+
+    def _price(self, index: int) -> None:
+        demand, menus = self.demand, self._menus(index)
+        frontiers = [menu.frontier for menu in menus]
+        self.rent, selection = knapsack.find_rent(frontiers, self.room.total, self.deadline)
+        self.stage[index], self.rents[index] = _Stage.PRICED, self.rent
+        self._offer(index, menus, selection)
+        self.least_added_cost = np.minimum(
+            (demand.edge_cost + self.rent) * demand.edge_need_by_fee,
+            demand.cloud_cost * demand.cloud_need_by_fee,
+        )
+        unrounded = ROUNDING * len(menus) * (demand.edge_cost + self.rent + demand.cloud_cost)
+        self._cap(0, self._less_rent(running_total(self.least_added_cost)[self.users] - unrounded))
+        self._bound(index, menus)
+
+    def _settle(self, index: int) -> None:
+        menus = self._menus(index)
+        max_cost = self.revenue.item(index) - self._to_beat()
+        running = self.in_force.running if self.in_force else None
+        frontiers = [menu.frontier for menu in menus]
+        try:
+            selection = knapsack.solve(
+                frontiers, self.room.total, self.rents[index], max_cost, running, self.deadline
+            )
+        except OutOfTimeError:
+            return
+        if selection is not None:
+            self._offer(index, menus, selection)
+        least = max_cost if selection is None else min(max_cost, selection.cost)
+        self._cap(index, least - NOISE * self.revenue.item(index))
+        self.ceiling[index] = -np.inf
+
+    def _bound(self, index: int, menus: list[Menu]) -> None:
+        """Bounds this fee and all lower ones, whose further users each add a least cost."""
+        whole = fractional = 0.0
+        for menu in menus:
+            floors = menu.floors(self.rent)
+            whole, fractional = whole + floors[0], fractional + floors[1]
+        users = self.users.item(index)
+        added = running_total(self.least_added_cost[users:])[self.users[index:] - users]
+        self._cap(index, self._less_rent(np.maximum(whole, fractional + added)))
+
+    def _less_rent(self, rented_cost: Floats) -> Floats:
+        return rented_cost * (1 - NOISE) - self.rent * self.room.total
+
+    def _cap(self, index: int, least_cost: Floats | float) -> None:
+        ceiling = self.ceiling[index:]
+        np.minimum(ceiling, self.revenue[index:] - least_cost, out=ceiling)
+
+    def _offer(self, index: int, menus: list[Menu], selection: Selection) -> None:
+        revenue, best = self.revenue.item(index), self.best
+        profit, moves = revenue - selection.cost, 0.0
+        if self.in_force:
+            wanted = zip(menus, selection.picks, self.in_force.running, strict=True)
+            moves = sum(abs(menu.frontier.edge[pick] - now) for menu, pick, now in wanted)
+        lead = profit - best.profit
+        if lead > best.margin / 2 or (lead >= -best.margin / 2 and moves < best.moves):
+            margin = EQUALLY_GOOD * (revenue + selection.cost)
+            self.best = _Incumbent(index, menus, selection.picks, profit, margin, moves)
+
+    def _menus(self, index: int) -> list[Menu]:
+        """Neighbouring fees differ in one application, so most menus are at hand."""
+        demand, menus = self.demand, []
+        offloading = demand.application_by_fee[: self.users[index]]
+        for app, size in enumerate(np.bincount(offloading, minlength=len(self.kept)).tolist()):
+            kept = self.kept[app]
+            menu = kept.pop(size, None)
+            if menu is None:
+                fee = self.fees.item(index)
+                menu = Menu(demand, demand.audiences[app], fee, self.room.each[app])
+                if len(kept) == _MENUS_KEPT_PER_APPLICATION:
+                    del kept[next(iter(kept))]
+            kept[size] = menu
+            menus.append(menu)
+        return menus

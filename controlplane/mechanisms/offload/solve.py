@@ -1,0 +1,128 @@
+"""Runs a method, fits its result to the nodes, and writes the plan."""
+
+from collections.abc import Iterator
+from operator import attrgetter
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.offload.assignment import Assignment, Split
+from controlplane.mechanisms.offload.demand import Demand, Floats, Indices
+from controlplane.mechanisms.offload.heuristic import SHORT_ORDER, heuristic
+from controlplane.mechanisms.offload.placement import Edge
+from controlplane.mechanisms.offload.plan import MODES, FeePoint, Mode, OffloadPlan, Servers
+from controlplane.mechanisms.offload.scenario import OffloadScenario
+from controlplane.mechanisms.offload.search import InForce, Result, search
+from controlplane.mechanisms.offload.tabu import tabu
+
+_SEARCH_SHARE = 0.95
+
+
+def solve(
+    scenario: OffloadScenario, method: str, deadline: Deadline, previous: OffloadPlan | None
+) -> OffloadPlan:
+    started = deadline.elapsed()
+    demand, edge = Demand(scenario), Edge(scenario)
+    # Writing the plan out takes no longer than reading the scenario in did.
+    writing_s = deadline.elapsed() - started
+    working = Deadline(_SEARCH_SHARE * deadline.remaining() - writing_s)
+    planning = working.share(0.75) if scenario.offload.fee_curve_points else working
+    if method == "auto":
+        in_force = edge.in_force(previous) if previous else None
+        result = optimum(demand, edge, demand.candidate_fees(), in_force, planning)
+    else:
+        result = Result(_by_thesis(demand, edge, method, planning), None)
+    best = result.assignment
+    placement = edge.place(best.edge_servers, previous)
+    return OffloadPlan.model_construct(
+        mechanism=scenario.mechanism,
+        method=method,
+        status="optimal" if result.proven else "feasible",
+        profit=best.profit,
+        bound=best.profit if result.proven else result.bound,
+        fee=best.fee,
+        applications={
+            split.audience.application.id: _servers(split, nodes)
+            for split, nodes in zip(best.splits, placement, strict=True)
+        },
+        users=_modes(scenario, demand, best),
+        fee_curve=tuple(_fee_curve(demand, edge, working)),
+    )
+
+
+def optimum(
+    demand: Demand, edge: Edge, fees: Floats, in_force: InForce | None, deadline: Deadline
+) -> Result:
+    """The best plan at any of `fees` whose servers find nodes.
+
+    Where applications avoid different nodes, the first search may want servers that find none.
+    Its bound still holds. It ignores the plan in force, so every epoch shares the nodes out alike.
+    """
+    if not edge.contested:
+        return search(demand, edge.room, fees, in_force, deadline)
+    free = search(demand, edge.room, fees, None, deadline.share(0.5))
+    wanted = free.assignment.edge_servers
+    room = edge.share_out(wanted)
+    if any(servers > most for servers, most in zip(wanted, room.each, strict=True)):
+        return Result(search(demand, room, fees, in_force, deadline).assignment, free.bound)
+    if in_force is not None:
+        steady = search(demand, edge.room, fees, in_force, deadline)
+        no_worse = steady.proven or steady.assignment.profit >= free.assignment.profit
+        if no_worse and edge.holds(steady.assignment.edge_servers):
+            return steady
+    return free
+
+
+def _by_thesis(demand: Demand, edge: Edge, method: str, deadline: Deadline) -> Assignment:
+    capacity = edge.room.total
+    if method.startswith("tabu"):
+        start = heuristic(demand, capacity, SHORT_ORDER, deadline.share(0.7))
+        found = tabu(demand, capacity, start, method == "tabu-random", deadline)
+    else:
+        depth = SHORT_ORDER if method == "heuristic" else len(demand.audiences)
+        found = heuristic(demand, capacity, depth, deadline)
+    limits = edge.share_out(found.edge_servers).each
+    splits = [s.with_edge_servers(most) for s, most in zip(found.splits, limits, strict=True)]
+    return Assignment.of(demand, found.fee, splits)
+
+
+def _fee_curve(demand: Demand, edge: Edge, deadline: Deadline) -> Iterator[FeePoint]:
+    policy = demand.policy
+    if not policy.fee_curve_points:
+        return
+    fees = np.unique(np.linspace(policy.min_fee, policy.max_fee, policy.fee_curve_points))
+    for index, fee in enumerate(fees.tolist()):
+        if deadline.expired():
+            return
+        share = deadline.share(min(1.0, 4 / (len(fees) - index)))
+        result = optimum(demand, edge, np.array([fee]), None, share)
+        profit = result.assignment.profit
+        yield FeePoint(fee=fee, profit=profit, status="optimal" if result.proven else "feasible")
+
+
+def _servers(split: Split, nodes: dict[str, int]) -> Servers:
+    app = split.audience.application
+
+    def response_s(group: Indices, servers: int, service_s: float) -> float | None:
+        if not len(group):
+            return None
+        utilization = len(group) * app.requests_per_s * service_s / max(servers, 1)
+        # The servers keep it within the least slack, which the floor holds against rounding.
+        return service_s / max(1 - utilization, service_s / split.audience.slack_s[group[0]], 1e-15)
+
+    return Servers(
+        edge_servers=split.edge_servers,
+        cloud_servers=split.cloud_servers,
+        edge_response_s=response_s(split.edge, split.edge_servers, app.edge_time_s),
+        cloud_response_s=response_s(split.cloud, split.cloud_servers, app.cloud_time_s),
+        nodes=nodes,
+    )
+
+
+def _modes(scenario: OffloadScenario, demand: Demand, best: Assignment) -> dict[str, Mode]:
+    codes = np.where(demand.can_stay_local, MODES.index("local"), MODES.index("none"))
+    for split in best.splits:
+        codes[split.audience.users[split.edge]] = MODES.index("edge")
+        codes[split.audience.users[split.cloud]] = MODES.index("cloud")
+    modes = np.array(MODES, object)[codes].tolist()
+    return dict(zip(map(attrgetter("id"), scenario.users), modes, strict=True))
