@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 import random
 import secrets
 from typing import NoReturn
@@ -12,9 +13,11 @@ import aiomqtt
 from edgeagent import desired
 from edgeagent.config import AgentConfig
 from edgeagent.drivers.interface import Driver
+from edgeagent.forwarding import ForwardingError, ForwardingTable
 from edgeagent.probes import Probe
-from edgeagent.reconciler import Reconciler
+from edgeagent.reconciler import MAX_MESSAGE_LENGTH, Reconciler
 from edgemarket.internal import mqtt, topics
+from edgemarket.internal.backoff import Backoff
 from edgemarket.internal.schema import InputError
 from edgemarket.internal.tasks import supervise, wait_for_event
 from edgemarket.v1.agent_pb2 import DesiredState, Farewell, Report
@@ -23,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _COALESCE_S = 0.02
 _FAREWELL_TIMEOUT_S = 1.0
+_MAX_RETRY_S = 30.0
 
 
 class Agent:
@@ -31,8 +35,13 @@ class Agent:
         self._driver = driver
         self._probe = probe
         self._file = desired.StateFile(config.state_dir, config.pool, config.id)
-        self._state = DesiredState()
-        self._error = ""
+        self._table = ForwardingTable(config)
+        self._newest = self._saved = DesiredState()
+        self._arrived = asyncio.Event()
+        self._resumed = asyncio.Event()
+        self._applied_sequence = 0
+        self._refusal = ""
+        self._failure = ""
         self._instance = secrets.token_hex(8)
         self._connection = 0
         self._counter = 0
@@ -42,10 +51,14 @@ class Agent:
     async def run(self) -> NoReturn:
         """Run until cancelled. Workloads are left running, for the next start to adopt."""
         if stored := self._file.load():
-            self._take_on(stored)
+            self._newest = self._saved = stored
+            self._arrived.set()
+        else:
+            self._resumed.set()
         # The client id is the instance's, so two agents with one node id do not evict each other.
         identifier = f"agent{self._instance}"
         await supervise(
+            self._keep_applying(),
             self._reconciler.run(),
             mqtt.stay_connected(self._config.mqtt, identifier, self._session, self._next_will),
         )
@@ -75,35 +88,65 @@ class Agent:
         async for message in client.messages:
             # An empty payload only clears the retained message.
             if message.payload and message.topic.value == self._topic(topics.DESIRED):
-                await self._receive(bytes(message.payload))
-                self._report_due.set()
+                self._receive(bytes(message.payload))
 
-    async def _receive(self, payload: bytes) -> None:
+    def _receive(self, payload: bytes) -> None:
         try:
             state = desired.decode(payload)
         except InputError as error:
-            self._error = str(error)[:500]
-            log.warning("refused a desired state", extra={"error": self._error})
+            self._refusal = str(error)[:MAX_MESSAGE_LENGTH]
+            log.warning("refused a desired state", extra={"error": self._refusal})
+            self._report_due.set()
             return
-        if state.sequence < self._state.sequence:
-            return
-        self._error = ""
-        if state == self._state:
-            return
-        try:
-            await asyncio.to_thread(self._file.save, state)
-        except OSError as error:
-            self._error = f"applied, but it will not survive a reboot: {error}"
-            log.error("cannot save the desired state", extra={"error": str(error)})
-        self._take_on(state)
+        if state.sequence >= self._newest.sequence:
+            self._refusal = ""
+            if state != self._newest:
+                self._newest = state
+                self._arrived.set()
+                return
+        self._report_due.set()
 
-    def _take_on(self, state: DesiredState) -> None:
-        self._state = state
+    async def _keep_applying(self) -> NoReturn:
+        """Apply each new state, and the newest again for as long as a part of it fails."""
+        while True:
+            await self._arrived.wait()
+            self._arrived.clear()
+            state, backoff = self._newest, Backoff(1.0, _MAX_RETRY_S, stable_s=math.inf)
+            while not await self._apply(state):
+                if await wait_for_event(self._arrived, backoff.after_failure()):
+                    break
+
+    async def _apply(self, state: DesiredState) -> bool:
+        """Whether all of it is in force. It is acknowledged once its table is written."""
+        failures = []
+        try:
+            if state is not self._saved:
+                await asyncio.to_thread(self._file.save, state)
+                self._saved = state
+        except OSError as error:
+            failures.append(f"the desired state will not survive a reboot: {error}")
         self._reconciler.desire(desired.specs_of(state))
-        assigned = {a.service: a.vcpus for a in state.assignments}
-        log.info("took on a desired state", extra={"sequence": state.sequence, "vcpus": assigned})
+        try:
+            await self._table.write(state)
+            try:
+                await self._table.reload()
+            finally:
+                self._applied_sequence = state.sequence
+        except ForwardingError as error:
+            failures.append(str(error))
+        self._failure = "; ".join(failures)[:MAX_MESSAGE_LENGTH]
+        self._resumed.set()
+        self._report_due.set()
+        fields = {"sequence": state.sequence, "assignments": len(state.assignments)}
+        if failures:
+            log.error("a desired state is not in force", extra=fields | {"error": self._failure})
+        else:
+            log.info("took on a desired state", extra=fields)
+        return not failures
 
     async def _keep_reporting(self, client: aiomqtt.Client) -> None:
+        # An earlier report would show a node that has just restarted as empty.
+        await self._resumed.wait()
         await self._reconciler.observed.wait()
         while True:
             self._report_due.clear()
@@ -128,8 +171,10 @@ class Agent:
             vcpus=reading.vcpus,
             storage_gb=reading.storage_gb,
             load_vcpus=reading.load_vcpus,
-            applied_sequence=self._state.sequence,
-            error=self._error,
+            applied_sequence=self._applied_sequence,
+            error=self._refusal or self._failure,
             driver=self._driver.name,
             workloads=workloads,
+            max_gbps=self._config.max_gbps if reading.max_gbps is None else reading.max_gbps,
+            ingress_gbps=reading.ingress_gbps,
         )

@@ -1,14 +1,21 @@
-"""Reads the CPU limit and use of this process's control group, under version 1 or 2."""
+"""CPU limits in control groups of version 1 or 2: the agent's own, and those of its workloads."""
 
+import contextlib
 from pathlib import Path
+
+MOUNT = Path("/sys/fs/cgroup")
+PERIOD_US = 100_000
+
+
+def quota_us(vcpus: float) -> int:
+    """CPU time per period, within the range that the kernel accepts."""
+    return round(min(max(vcpus, 0.01), 1e6) * PERIOD_US)
 
 
 class CpuGroup:
     """The tightest CPU quota over this process: that of its own group or of one above it."""
 
-    def __init__(
-        self, membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
-    ) -> None:
+    def __init__(self, membership: Path = Path("/proc/self/cgroup"), mount: Path = MOUNT) -> None:
         self._mount = mount
         self._paths: dict[str, Path] = {}
         for line in _read(membership).splitlines():
@@ -27,7 +34,7 @@ class CpuGroup:
         if not limited:
             return None
         quota, path = min(limited)
-        return quota, self._used_s(path, version_1)
+        return quota, _used_s(self._mount, path, version_1)
 
     def _quota(self, path: Path, version_1: bool) -> float | None:
         if version_1:
@@ -39,11 +46,57 @@ class CpuGroup:
             return int(words[0]) / int(words[1])
         return None
 
-    def _used_s(self, path: Path, version_1: bool) -> float:
-        if version_1:
-            return int(_read(self._mount / "cpuacct" / path / "cpuacct.usage") or 0) / 1e9
-        stat = dict(line.split() for line in _read(self._mount / path / "cpu.stat").splitlines())
-        return int(stat.get("usage_usec", 0)) / 1e6
+
+class WorkloadGroup:
+    """A group made for one workload. `path` starts at the root of the hierarchy."""
+
+    def __init__(self, path: str, mount: Path = MOUNT) -> None:
+        self._mount = mount
+        self._path = Path(path.lstrip("/"))
+        self._version_1 = not (mount / "cgroup.controllers").exists()
+        roots = [mount / "cpu", mount / "cpuacct"] if self._version_1 else [mount]
+        self._folders = [root / self._path for root in roots if (root / "cgroup.procs").exists()]
+
+    def confine(self, pid: int, vcpus: float) -> None:
+        """Make the group and move a process into it. Raises OSError where that is not allowed."""
+        if not self._folders:
+            raise OSError(f"no CPU controller is mounted at {self._mount}")
+        for folder in self._folders:
+            folder.mkdir(parents=True, exist_ok=True)
+        if not self._version_1:
+            for parent in reversed(self._path.parents):
+                control = self._mount / parent / "cgroup.subtree_control"
+                if "cpu" not in _read(control).split():
+                    control.write_text("+cpu")
+        self.set_limit(vcpus)
+        for folder in self._folders:
+            (folder / "cgroup.procs").write_text(str(pid))
+
+    def set_limit(self, vcpus: float) -> None:
+        if self._version_1:
+            folder = self._mount / "cpu" / self._path
+            (folder / "cpu.cfs_period_us").write_text(str(PERIOD_US))
+            (folder / "cpu.cfs_quota_us").write_text(str(quota_us(vcpus)))
+        else:
+            (self._mount / self._path / "cpu.max").write_text(f"{quota_us(vcpus)} {PERIOD_US}")
+
+    def used_s(self) -> float:
+        return _used_s(self._mount, self._path, self._version_1)
+
+    def pids(self) -> set[int]:
+        return {int(pid) for f in self._folders for pid in _read(f / "cgroup.procs").split()}
+
+    def remove(self) -> None:
+        for folder in self._folders:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+
+
+def _used_s(mount: Path, path: Path, version_1: bool) -> float:
+    if version_1:
+        return int(_read(mount / "cpuacct" / path / "cpuacct.usage") or 0) / 1e9
+    stat = dict(line.split() for line in _read(mount / path / "cpu.stat").splitlines())
+    return int(stat.get("usage_usec", 0)) / 1e6
 
 
 def _read(path: Path) -> str:

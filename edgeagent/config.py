@@ -1,20 +1,97 @@
 """The agent's config file."""
 
+import ipaddress
+import pwd
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from edgemarket.internal.schema import Amount, Id, Model, Number, Text, Version, Violation
 from edgemarket.internal.settings import ConfigPath, LogSettings, MqttSettings, Seconds
 
 
+def _host(text: str) -> str:
+    try:
+        address = ipaddress.ip_address(text)
+    except ValueError:
+        if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", text, re.ASCII):
+            raise ValueError("should be a host name or an IP address, without a port") from None
+    else:
+        if address.is_unspecified:
+            raise ValueError("should be an address that clients can connect to")
+    return text
+
+
+def _argv(words: tuple[str, ...]) -> tuple[str, ...]:
+    if not words or not words[0]:
+        raise ValueError("should be a list that starts with a program")
+    if "/" in words[0] and not words[0].startswith("/"):
+        raise ValueError("should start with an absolute path or a bare program name")
+    if any("\0" in word for word in words):
+        raise ValueError("should not contain a NUL character")
+    return words
+
+
+def _cgroup(path: str) -> str:
+    if not re.fullmatch(r"/?\w[\w.@-]*(/\w[\w.@-]*)*", path, re.ASCII):
+        raise ValueError("should be a cgroup's path, such as edgemarket")
+    return path
+
+
+def _user(name: str) -> str:
+    try:
+        pwd.getpwnam(name)
+    except KeyError:
+        raise ValueError("should be a user of this machine") from None
+    return name
+
+
+def _image_pattern(pattern: str) -> str:
+    if not re.fullmatch(r"[\w.:/@*?-]+", pattern, re.ASCII):
+        raise ValueError("should be an image's name, in which *, ** and ? are wildcards")
+    return pattern
+
+
+Argv = Annotated[tuple[str, ...], AfterValidator(_argv)]
+CgroupPath = Annotated[Text, AfterValidator(_cgroup)]
+
+
+class ContainerSettings(Model):
+    socket: ConfigPath
+    """The engine's Unix socket. It has no default, so no engine is used by accident."""
+    images: Annotated[
+        tuple[Annotated[Text, AfterValidator(_image_pattern)], ...], Field(min_length=1)
+    ]
+    network: Literal["bridge", "host"] = "bridge"
+    cgroup: CgroupPath | None = None
+    """The parent of the containers' cgroups, in place of the engine's own."""
+
+
+class ProcessSettings(Model):
+    commands: dict[Text, Argv]
+    user: Annotated[Text, AfterValidator(_user)] | None = None
+    cgroup: CgroupPath | None = "edgemarket"
+    """The parent of the workloads' cgroups. With None, no limit is set."""
+
+
+class ForwardingSettings(Model):
+    file: ConfigPath | None = None
+    """By default, forwarding.json in the state folder."""
+    reload: Argv | None = None
+    reload_timeout_s: Seconds = 10
+    interface: Text | None = None
+    """The network interface whose incoming traffic is reported."""
+
+
 class SimulatedNode(Model):
     """Made-up hardware, reported in place of this machine's."""
 
-    vcpus: Amount
+    vcpus: Amount = 0
     storage_gb: Amount = 0
+    max_gbps: Amount | None = None
     busy: Annotated[Number, Field(ge=0, le=1)] = 0.8
     """The share of its CPU limit that each workload claims to use."""
 
@@ -25,12 +102,17 @@ class AgentConfig(Model):
     pool: Id
     site: Id | None = None
     labels: dict[Text, Text] = {}
-    address: Annotated[str, Field(min_length=1, max_length=253)] = "127.0.0.1"
+    address: Annotated[str, Field(max_length=253), AfterValidator(_host)] = "127.0.0.1"
     """The host name or IP address at which clients reach this node's workloads."""
     max_vcpus: Amount | None = None
     storage_gb: Amount | None = None
-    driver: Literal["simulated"]
+    max_gbps: Amount | None = None
+    driver: Literal["container", "process", "simulated"]
+    container: ContainerSettings | None = None
+    process: ProcessSettings | None = None
     simulated: SimulatedNode | None = None
+    stop_grace_s: Annotated[Seconds, Field(le=3600)] = 10
+    forwarding: ForwardingSettings = ForwardingSettings()
     mqtt: MqttSettings = MqttSettings()
     report_s: Annotated[Seconds, Field(le=600)] = 10
     state_dir: ConfigPath = Field(default=Path("state"), validate_default=True)
@@ -39,5 +121,8 @@ class AgentConfig(Model):
     def problems(self) -> Iterator[Violation]:
         if self.id == "cloud":
             yield Violation("id", "'cloud' is reserved and cannot name a node")
-        if self.simulated and self.driver != "simulated":
-            yield Violation("simulated", "simulated hardware needs `driver: simulated`")
+        for name in ("container", "process", "simulated"):
+            if getattr(self, name) and self.driver != name:
+                yield Violation(name, f"these settings need `driver: {name}`")
+        if self.driver in ("container", "process") and not getattr(self, self.driver):
+            yield Violation(self.driver, f"is required with `driver: {self.driver}`")

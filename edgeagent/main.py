@@ -7,8 +7,9 @@ from pathlib import Path
 from edgeagent.agent import Agent
 from edgeagent.config import AgentConfig
 from edgeagent.drivers.interface import Driver
+from edgeagent.drivers.process import ProcessDriver
 from edgeagent.drivers.simulated import SimulatedDriver
-from edgeagent.probes import HostProbe, Probe, SimulatedProbe
+from edgeagent.probes import HostProbe, IngressMeter, Probe, SimulatedProbe
 from edgemarket.internal.files import exclusive_folder
 from edgemarket.internal.logs import configure_logs
 from edgemarket.internal.schema import InputError
@@ -18,17 +19,31 @@ from edgemarket.internal.tasks import run_until_signal
 
 async def run_agent(config: AgentConfig) -> None:
     with exclusive_folder(config.state_dir, "state_dir"):
-        await Agent(config, _driver(config), _probe(config)).run()
+        probe = _probe(config)
+        driver = _driver(config)
+        try:
+            await Agent(config, driver, probe).run()
+        finally:
+            await driver.close()
 
 
 def _driver(config: AgentConfig) -> Driver:
+    if config.container:
+        # Imported here, since its HTTP client costs 9 MB that the other drivers do not need.
+        from edgeagent.drivers.container import ContainerDriver
+
+        return ContainerDriver(config, config.container)
+    if config.process:
+        return ProcessDriver(config, config.process)
     return SimulatedDriver(config.id, config.simulated.busy if config.simulated else 0.0)
 
 
 def _probe(config: AgentConfig) -> Probe:
     if config.simulated:
         return SimulatedProbe(config.simulated)
-    return HostProbe(config.state_dir, config.max_vcpus, config.storage_gb)
+    interface = config.forwarding.interface
+    ingress = IngressMeter(interface) if interface else None
+    return HostProbe(config.state_dir, config.max_vcpus, config.storage_gb, ingress=ingress)
 
 
 def main() -> None:

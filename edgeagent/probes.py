@@ -9,6 +9,7 @@ import psutil
 
 from edgeagent.cgroups import CpuGroup
 from edgeagent.config import SimulatedNode
+from edgemarket.internal.schema import InputError, suggestion
 
 _SHORTEST_SAMPLE_S = 1.0
 
@@ -18,6 +19,46 @@ class Reading:
     vcpus: float
     storage_gb: float
     load_vcpus: float
+    max_gbps: float | None = None
+    ingress_gbps: float | None = None
+
+
+class Rate:
+    """How fast a counter rises, measured over at least a second so that it is not mostly noise."""
+
+    def __init__(self) -> None:
+        self._last: tuple[float, float] | None = None
+        self.per_s = 0.0
+
+    @property
+    def due(self) -> bool:
+        return not self._last or time.monotonic() - self._last[0] >= _SHORTEST_SAMPLE_S
+
+    def sample(self, count: float) -> None:
+        now = time.monotonic()
+        if self._last:
+            self.per_s = max(0.0, count - self._last[1]) / (now - self._last[0])
+        self._last = now, count
+
+
+class IngressMeter:
+    """The traffic that arrives on one network interface."""
+
+    def __init__(self, interface: str) -> None:
+        self._interface = interface
+        self._bytes = Rate()
+        if self.gbps() is None:
+            hint = suggestion(interface, psutil.net_io_counters(pernic=True))
+            raise InputError.of("forwarding.interface", f"no interface {interface!r}; {hint}")
+
+    def gbps(self) -> float | None:
+        """None while the interface is missing."""
+        if self._bytes.due:
+            counters = psutil.net_io_counters(pernic=True).get(self._interface)
+            if counters is None:
+                return None
+            self._bytes.sample(counters.bytes_recv)
+        return self._bytes.per_s * 8 / 1e9
 
 
 class Probe(Protocol):
@@ -30,7 +71,7 @@ class SimulatedProbe:
         self._node = node
 
     def read(self, workload_vcpus: float) -> Reading:
-        return Reading(self._node.vcpus, self._node.storage_gb, workload_vcpus)
+        return Reading(self._node.vcpus, self._node.storage_gb, workload_vcpus, self._node.max_gbps)
 
 
 class HostProbe:
@@ -42,29 +83,32 @@ class HostProbe:
         max_vcpus: float | None = None,
         storage_gb: float | None = None,
         group: CpuGroup | None = None,
+        ingress: IngressMeter | None = None,
     ) -> None:
         self._disk = disk
         self._max_vcpus = max_vcpus
         self._storage_gb = storage_gb
         self._group = group or CpuGroup()
-        self._load_vcpus = 0.0
-        self._sampled_at = time.monotonic()
-        self._vcpus, self._used_s = self._sample()
+        self._ingress = ingress
+        self._vcpus = 0.0
+        self._cpu = Rate()
+        self.read(0.0)
 
     def read(self, workload_vcpus: float) -> Reading:
-        now = time.monotonic()
-        if now - self._sampled_at >= _SHORTEST_SAMPLE_S:
+        if self._cpu.due:
             vcpus, used_s = self._sample()
-            if vcpus == self._vcpus:  # Otherwise the two samples are of different counters.
-                self._load_vcpus = max(0.0, used_s - self._used_s) / (now - self._sampled_at)
-            self._vcpus, self._used_s, self._sampled_at = vcpus, used_s, now
+            if vcpus != self._vcpus:  # The earlier sample may be of another counter.
+                self._vcpus, self._cpu = vcpus, Rate()
+            self._cpu.sample(used_s)
         offered = self._vcpus if self._max_vcpus is None else min(self._vcpus, self._max_vcpus)
         # Other things use the CPUs that are held back before they use any that are on offer.
-        others = max(0.0, self._load_vcpus - workload_vcpus - (self._vcpus - offered))
+        others = max(0.0, self._cpu.per_s - workload_vcpus - (self._vcpus - offered))
         storage_gb = self._storage_gb
         if storage_gb is None:
             storage_gb = psutil.disk_usage(str(self._disk)).free / 1e9
-        return Reading(offered, storage_gb, min(offered, workload_vcpus + others))
+        load_vcpus = min(offered, workload_vcpus + others)
+        ingress_gbps = self._ingress.gbps() if self._ingress else None
+        return Reading(offered, storage_gb, load_vcpus, ingress_gbps=ingress_gbps)
 
     def _sample(self) -> tuple[float, float]:
         """The capacity, and the CPU seconds used of it so far."""
@@ -75,4 +119,5 @@ class HostProbe:
         if limit and limit[0] < len(allowed):
             return limit
         mine = [times[cpu] for cpu in allowed if cpu < len(times)]
-        return float(len(allowed)), sum(cpu.user + cpu.nice + cpu.system for cpu in mine)
+        busy = ("user", "nice", "system", "irq", "softirq")
+        return float(len(allowed)), sum(getattr(cpu, kind, 0.0) for cpu in mine for kind in busy)

@@ -23,6 +23,7 @@ POLL_S = 1.0
 STARTING_POLL_S = 0.1
 READY_TIMEOUT_S = 120.0
 STEADY_S = 60.0
+EAGER_S = 5.0
 MAX_MESSAGE_LENGTH = 500
 
 
@@ -34,7 +35,10 @@ class _History:
     error: str = ""
     retry_at: float = 0.0
     started_at: float = field(default_factory=time.monotonic)
-    was_ready: bool = False
+    ready_at: float = field(default_factory=time.monotonic)
+    """When it was last seen ready, or else when it started."""
+    expected: bool = False
+    """Whether it should be there: this agent started it or saw it alive, and has not stopped it."""
     backoff: Backoff = field(default_factory=lambda: Backoff(1.0, 60.0, STEADY_S))
 
     def fail(self, key: Key, error: str, lasted_s: float = 0.0) -> None:
@@ -53,6 +57,8 @@ class Reconciler:
         self._seen: Mapping[Key, Observation] = {}
         self._histories: dict[Key, _History] = {}
         self._actions: dict[Key, asyncio.Task[None]] = {}
+        self._changing: set[Key] = set()
+        """Replicas that are being started or stopped, whatever the driver shows of them."""
         self._wake = asyncio.Event()
         self.observed = asyncio.Event()
         """Set once `statuses` rests on a look at the node."""
@@ -76,17 +82,25 @@ class Reconciler:
                 await self._pass()
                 self.observed.set()
                 now = [
-                    (s.service, s.state, s.address, s.vcpus, s.failures) for s in self.statuses()
+                    (s.service, s.state, s.address, s.vcpus, s.limited, s.failures)
+                    for s in self.statuses()
                 ]
                 if now != reported:
                     reported = now
                     self._on_change()
-                starting = any(state == agent_pb2.WORKLOAD_STATE_STARTING for _, state, *_ in now)
-                await wait_for_event(self._wake, STARTING_POLL_S if starting else POLL_S)
+                await wait_for_event(self._wake, STARTING_POLL_S if self._eager() else POLL_S)
         finally:
             for action in self._actions.values():
                 action.cancel()
             await asyncio.gather(*self._actions.values(), return_exceptions=True)
+
+    def _eager(self) -> bool:
+        """Whether a replica has only just started, and may be ready at any moment."""
+        return any(
+            seen.alive and not seen.ready and time.monotonic() - history.started_at < EAGER_S
+            for key, seen in self._seen.items()
+            if (history := self._histories.get(key))
+        )
 
     async def _pass(self) -> None:
         for key in [key for key, action in self._actions.items() if action.done()]:
@@ -97,10 +111,12 @@ class Reconciler:
             self._seen = await self._driver.observe()
         except DriverError as error:
             self._seen = {}
-            for key in self._specs or ():
-                if time.monotonic() >= self._history(key).retry_at:
-                    self._history(key).fail(key, str(error))
+            for key, spec in (self._specs or {}).items():
+                history = self._history(key)
+                if spec.runs_something and time.monotonic() >= history.retry_at:
+                    history.fail(key, str(error))
             return
+        self._changing &= busy
         if self._specs is not None:
             for key in sorted({*self._specs, *self._seen} - busy):
                 self._reconcile(key, self._specs.get(key), self._seen.get(key))
@@ -111,23 +127,31 @@ class Reconciler:
         history = self._history(key)
         if time.monotonic() < history.retry_at:
             return
-        if seen is None:
+        if seen is None and history.expected:
+            history.expected = False
+            history.fail(key, "it was removed", time.monotonic() - history.started_at)
+        elif seen is None:
             assert spec is not None
+            self._changing.add(key)
             self._begin(key, self._start(spec, history))
         elif spec is None or not spec.same_program(seen.spec):
-            self._begin(key, self._retire(key))
+            self._stop(key, history)
         else:
             self._tend(spec, seen, history)
 
     def _tend(self, spec: Spec, seen: Observation, history: _History) -> None:
         age_s = time.monotonic() - history.started_at
-        history.was_ready |= seen.ready
+        history.expected |= seen.alive
+        if seen.ready:
+            history.ready_at = time.monotonic()
         if not seen.alive:
-            history.fail(spec.key, seen.message or "it exited", age_s)
-            self._begin(spec.key, self._driver.stop(spec.key))
-        elif not history.was_ready and age_s > READY_TIMEOUT_S:
-            history.fail(spec.key, f"it accepted no connection within {READY_TIMEOUT_S:.0f} s")
-            self._begin(spec.key, self._driver.stop(spec.key))
+            # What was dead when the agent started, as after a reboot, is only cleared away.
+            if history.expected:
+                history.fail(spec.key, seen.message or "it exited", age_s)
+            self._stop(spec.key, history)
+        elif time.monotonic() - history.ready_at > READY_TIMEOUT_S:
+            history.fail(spec.key, f"it accepted no connection for {READY_TIMEOUT_S:.0f} s")
+            self._stop(spec.key, history)
         elif seen.spec.vcpus != spec.vcpus:
             self._begin(spec.key, self._driver.resize(spec))
         elif seen.ready and age_s > STEADY_S:
@@ -135,12 +159,19 @@ class Reconciler:
 
     async def _start(self, spec: Spec, history: _History) -> None:
         await self._driver.start(spec)
-        history.started_at, history.was_ready = time.monotonic(), False
+        history.started_at = history.ready_at = time.monotonic()
+        history.expected = True
         log.info("started a workload", extra={"service": spec.key.service, "vcpus": spec.vcpus})
+
+    def _stop(self, key: Key, history: _History) -> None:
+        history.expected = False
+        self._changing.add(key)
+        self._begin(key, self._retire(key))
 
     async def _retire(self, key: Key) -> None:
         await self._driver.stop(key)
-        self._histories.pop(key, None)
+        if key not in (self._specs or {}):
+            self._histories.pop(key, None)
         log.info("stopped a workload", extra={"service": key.service})
 
     def _begin(self, key: Key, action: Awaitable[None]) -> None:
@@ -169,8 +200,8 @@ class Reconciler:
         history, seen = self._history(spec.key), self._seen.get(spec.key)
         status.failures, message = history.failures, history.error
         status.state = agent_pb2.WORKLOAD_STATE_STARTING
-        if seen and seen.alive and seen.spec.same_program(spec):
-            status.vcpus, status.load_vcpus = seen.spec.vcpus, seen.load_vcpus
+        if seen and seen.alive and seen.spec.same_program(spec) and spec.key not in self._changing:
+            status.vcpus, status.load_vcpus = seen.spec.vcpus or spec.vcpus, seen.load_vcpus
             status.address, status.limited = seen.address, seen.limited
             if seen.ready:
                 status.state, message = agent_pb2.WORKLOAD_STATE_RUNNING, seen.message or message

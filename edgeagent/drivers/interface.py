@@ -38,6 +38,7 @@ class Observation:
     """A replica that the driver started, as it is now."""
 
     spec: Spec
+    """Its `vcpus` is 0 when the driver does not know the limit in force."""
     alive: bool
     ready: bool = False
     address: str = ""
@@ -67,3 +68,6 @@ class Driver(ABC):
     @abstractmethod
     async def stop(self, key: Key) -> None:
         """End a replica, or clear away one that has ended."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Release what the driver holds. Replicas run on."""

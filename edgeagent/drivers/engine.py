@@ -1,0 +1,155 @@
+"""The few calls of the Docker Engine API that the container driver makes, to Docker or Podman."""
+
+import contextlib
+import json
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any
+
+import aiohttp
+
+from edgeagent.cgroups import PERIOD_US, quota_us
+from edgeagent.drivers.interface import DriverError
+
+_PREFERRED_API = (1, 44)
+_QUERY_TIMEOUT_S = 10.0
+_ACTION_TIMEOUT_S = 300.0
+_PULL_TIMEOUT_S = 3600.0
+
+
+class NotFoundError(DriverError):
+    """The engine has no such container, image or endpoint."""
+
+
+class Engine:
+    def __init__(self, socket: Path) -> None:
+        self._socket = socket
+        self._session = aiohttp.ClientSession(
+            "http://engine",
+            connector=aiohttp.UnixConnector(str(socket), force_close=True, limit=0),
+        )
+        self._prefix = ""
+
+    async def close(self) -> None:
+        await self._session.close()
+
+    async def containers(self, label: str) -> list[dict[str, Any]]:
+        query = {"all": "true", "filters": json.dumps({"label": [label]})}
+        return list(await self._call("GET", "/containers/json", query) or ())
+
+    async def create(self, name: str, body: dict[str, Any]) -> tuple[str, list[str]]:
+        """The container's id, and the engine's warnings. The image is pulled if it is absent."""
+        try:
+            reply = await self._call("POST", "/containers/create", {"name": name}, body)
+        except NotFoundError:
+            await self._pull(body["Image"])
+            reply = await self._call("POST", "/containers/create", {"name": name}, body)
+        return reply["Id"], reply.get("Warnings") or []
+
+    async def start(self, container: str) -> None:
+        await self._call("POST", f"/containers/{container}/start")
+
+    async def set_limit(self, container: str, vcpus: float) -> list[str]:
+        """Change the CPU limit in place. Returns the engine's warnings."""
+        path, quota = f"/containers/{container}/update", quota_us(vcpus)
+        try:
+            reply = await self._call("POST", path, body={"CpuQuota": quota, "CpuPeriod": PERIOD_US})
+        except NotFoundError:
+            # Podman 4 has only its own endpoint for this.
+            body = {"cpu": {"quota": quota, "period": PERIOD_US}}
+            async with self._request("POST", f"/v4.3.0/libpod{path}", _ACTION_TIMEOUT_S, {}, body):
+                return []
+        return list(reply.get("Warnings") or ()) if isinstance(reply, dict) else []
+
+    async def used_s(self, container: str) -> float:
+        query = {"stream": "false", "one-shot": "true"}
+        stats = await self._call("GET", f"/containers/{container}/stats", query)
+        try:
+            return float(stats["cpu_stats"]["cpu_usage"]["total_usage"]) / 1e9
+        except (KeyError, TypeError):
+            raise DriverError("the container engine gave no CPU use") from None
+
+    async def exit_status(self, container: str) -> int:
+        return int((await self._call("GET", f"/containers/{container}/json"))["State"]["ExitCode"])
+
+    async def stop(self, container: str, grace_s: int) -> None:
+        path = f"/containers/{container}/stop"
+        await self._call("POST", path, {"t": str(grace_s)}, extra_s=grace_s)
+
+    async def remove(self, container: str) -> None:
+        with contextlib.suppress(NotFoundError):
+            await self._call("DELETE", f"/containers/{container}", {"force": "true", "v": "true"})
+
+    async def _pull(self, image: str) -> None:
+        # Asked for a name without a tag, Docker pulls every tag.
+        reference = image if ":" in image.rpartition("/")[2] else f"{image}:latest"
+        path, query = await self._versioned("/images/create"), {"fromImage": reference}
+        try:
+            async with self._request("POST", path, _PULL_TIMEOUT_S, query) as response:
+                # The status is sent first, so a later failure is a line among the progress.
+                async for line in response.content:
+                    event = json.loads(line) if line.strip() else {}
+                    if error := event.get("error") or event.get("errorDetail", {}).get("message"):
+                        raise DriverError(error)
+        except DriverError as error:
+            raise DriverError(f"cannot pull {image}: {error}") from None
+
+    async def _versioned(self, path: str) -> str:
+        """The path under the API version, of those the engine speaks, nearest the preferred one."""
+        if not self._prefix:
+            async with self._request("GET", "/version", _QUERY_TIMEOUT_S) as response:
+                about = await response.json(content_type=None)
+                oldest, newest = (
+                    tuple(map(int, about[name].split(".")[:2]))
+                    for name in ("MinAPIVersion", "ApiVersion")
+                )
+            self._prefix = "/v{}.{}".format(*max(oldest, min(newest, _PREFERRED_API)))
+        return self._prefix + path
+
+    async def _call(
+        self,
+        method: str,
+        path: str,
+        query: dict[str, str] | None = None,
+        body: object = None,
+        extra_s: float = 0.0,
+    ) -> Any:
+        timeout_s = extra_s + (_QUERY_TIMEOUT_S if method == "GET" else _ACTION_TIMEOUT_S)
+        path = await self._versioned(path)
+        async with self._request(method, path, timeout_s, query, body) as response:
+            return await response.json(content_type=None)
+
+    @contextlib.asynccontextmanager
+    async def _request(
+        self,
+        method: str,
+        path: str,
+        timeout_s: float,
+        query: dict[str, str] | None = None,
+        body: object = None,
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """A successful response. Any failure, in reading it too, is a DriverError."""
+        engine = f"the container engine at {self._socket}"
+        timeout = aiohttp.ClientTimeout(total=timeout_s)
+        try:
+            async with self._session.request(
+                method, path, params=query, json=body, timeout=timeout, allow_redirects=False
+            ) as response:
+                if response.status >= 400:
+                    kind = NotFoundError if response.status == 404 else DriverError
+                    raise kind(_complaint(await response.text(errors="replace")))
+                yield response
+        except TimeoutError:
+            raise DriverError(f"{engine} did not answer within {timeout_s:g} s") from None
+        except (aiohttp.ClientError, OSError) as error:
+            self._prefix = ""  # It may come back as another version.
+            cause = getattr(error, "strerror", None) or error
+            raise DriverError(f"cannot reach {engine}: {cause}") from None
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise DriverError(f"{engine} does not speak the Docker Engine API") from None
+
+
+def _complaint(text: str) -> str:
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        text = str(json.loads(text)["message"])
+    return f"the container engine says: {text.strip()}"
