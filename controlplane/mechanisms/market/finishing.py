@@ -30,7 +30,7 @@ def finish(
     market: MarketArrays, prices: Floats, preferred: Indices, may_step: Callable[[], bool]
 ) -> Equilibrium:
     """The equilibrium; or, if `may_step` calls a halt, the latest prices and no purchases."""
-    prices = np.clip(prices, market.floors, _HIGHEST_PRICE)
+    prices = np.clip(prices * market.wanted, market.floors, _HIGHEST_PRICE)
     chosen = np.full(len(market.value), len(market.value) <= _FEW_PAIRS)
     chosen[preferred] = True
     chosen[_shortlist(market, prices, preferred, COARSE)] = True
@@ -46,6 +46,7 @@ def finish(
         rooted = forest.rooted()
         for result in _readings(forest, rooted, market.only(pairs)):
             result = replace(result, pairs=pairs[result.pairs])
+            np.copyto(result.prices, market.reserves, where=~market.wanted)
             if residual(market, result) <= (EXACT if nudge == FINE else _ROUNDING):
                 return result
         chosen[_shortlist(market, prices, preferred, nudge)] = True

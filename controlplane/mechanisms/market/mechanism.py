@@ -59,12 +59,25 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
         return Outcome(nodes, services)
 
     def tables(self, scenario: MarketScenario, plan: MarketPlan) -> list[Table]:
-        outcome = self.outcome(scenario, plan)
-        rows = [
-            (name, node.spot_price, outcome.sold_vcpus(name))
-            for name, node in outcome.nodes.items()
-        ]
-        return [Table("Nodes", ("node", "price", "sold"), rows)]
+        from controlplane.mechanisms.market.report import tables
+
+        return tables(scenario, plan, self.outcome(scenario, plan))
 
     def generate(self, settings: MarketSettings) -> MarketScenario:
         return generate(settings)
+
+    def explain_node(
+        self, scenario: MarketScenario, plan: MarketPlan, node_id: str, deadline: Deadline
+    ) -> list[Table]:
+        """Why the node has its price."""
+        from controlplane.mechanisms.market.explain import explain_node
+
+        return explain_node(scenario, plan, node_id, deadline)
+
+    def explain_service(
+        self, scenario: MarketScenario, plan: MarketPlan, service_id: str
+    ) -> list[Table]:
+        """Why the service holds what it holds."""
+        from controlplane.mechanisms.market.explain import explain_service
+
+        return explain_service(scenario, plan, service_id)

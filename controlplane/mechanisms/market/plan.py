@@ -22,6 +22,14 @@ KINDS: dict[str, Kind] = {
 
 LIVE_METHODS = tuple(method for method, kind in KINDS.items() if kind == "equilibrium")
 
+CAVEATS: dict[Kind, str] = {
+    "cut-short": "The method stopped early. Capacity, budgets and caps hold, but a service may"
+    " prefer another bundle and a node may have vCPUs left.",
+    "ces-approximation": "The equilibrium of CES utilities that are close to the services' own.",
+    "strategic-bids": "No service gains by changing its bids. This is not the market equilibrium.",
+    "baseline": "An allocation to compare the market with. It goes at reserve prices.",
+}
+
 
 class NodePrice(Model):
     spot_price: Number

@@ -68,17 +68,20 @@ def _shape_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]:
 
 
 def _node_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> Iterator[str]:
+    # A method that shares nodes out by bids clears them too, unless a cap hands some back.
+    by_bids = plan.kind in ("ces-approximation", "strategic-bids")
+    capped = any(service.bid.max_value is not None for service in scenario.services)
+    clears = plan.kind == "equilibrium" or (by_bids and not capped)
     for node in scenario.nodes:
+        price = plan.nodes[node.id].spot_price
+        dear = _above(price, node.reserve_price + NEGLIGIBLE**3)
         amount = f"{sold[node.id]:.12g} of {node.vcpus:.12g} vCPUs"
         if _above(sold[node.id], node.vcpus):
             yield f"node {node.id} is oversold: {amount}"
-        elif (
-            plan.kind == "equilibrium"
-            and node.vcpus >= NEGLIGIBLE
-            and _above(plan.nodes[node.id].spot_price, node.reserve_price + NEGLIGIBLE**3)
-            and _above(node.vcpus, sold[node.id])
-        ):
+        elif dear and clears and node.vcpus >= NEGLIGIBLE and _above(node.vcpus, sold[node.id]):
             yield f"node {node.id} is priced above its reserve but sells only {amount}"
+        elif dear and plan.kind == "baseline":
+            yield f"node {node.id} is priced at {price:.12g}, but a baseline sells at the reserve"
 
 
 def _service_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]:
@@ -107,9 +110,9 @@ def _service_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]
 
 def _private_faults(service: MarketService, held: Amounts, on_sale: Amounts) -> Iterator[str]:
     """It pays exactly its bid on each node that it can buy, and holds nothing else."""
-    for node in sorted({*held, *service.bid.spend}.difference(service.avoid_nodes) & set(on_sale)):
-        bid = service.bid.spend.get(node, 0.0)
-        paid = on_sale[node] * held.get(node, 0.0)
+    for node in sorted({*held, *service.bid.spend}.difference(service.avoid_nodes)):
+        bid = service.bid.spend.get(node, 0.0) if node in on_sale else 0.0
+        paid = on_sale.get(node, 0.0) * held.get(node, 0.0)
         if bid < NEGLIGIBLE:
             if node in held:
                 yield f"holds node {node} without a bid on it"
@@ -141,12 +144,12 @@ def _choice_faults(
     if math.isinf(rate) or min(bid.budget, cap) < NEGLIGIBLE:
         return
     value = _worth(values, held)
-    if _above(spent, rate * value):
-        yield f"is off its best bundle: it pays {spent:.12g} for a value that costs {rate * value:.12g}"
+    if _above(spent, enough := rate * value):
+        yield f"is off its best bundle: it pays {spent:.12g} for a value that costs {enough:.12g}"
     elif not keeps_money or _above(1.0, rate):
         wanted = min(cap, bid.budget / rate if rate else math.inf)
         if _above(wanted, value):
-            yield f"is off its best bundle: it holds a value of {value:.12g} and can buy {wanted:.12g}"
+            yield f"is off its best bundle: it has a value of {value:.12g}, not {wanted:.12g}"
 
 
 def _worth(values: Amounts, held: Amounts) -> float:
