@@ -4,6 +4,7 @@ from typing import Any
 
 from controlplane.mechanisms.interface import Mechanism, Plan
 from controlplane.mechanisms.market.mechanism import Market
+from controlplane.mechanisms.network.mechanism import Network
 from controlplane.mechanisms.offload.mechanism import Offload
 from controlplane.mechanisms.pricing.mechanism import Pricing
 from controlplane.scenario.types import Scenario
@@ -14,6 +15,7 @@ AnyMechanism = Mechanism[Any, Any]
 MECHANISMS: dict[str, AnyMechanism] = {
     Pricing.name: Pricing(),
     Market.name: Market(),
+    Network.name: Network(),
     Offload.name: Offload(),
 }
 

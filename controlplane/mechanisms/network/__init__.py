@@ -1,0 +1,1 @@
+"""Capacity levels, routes and prices for requests that choose between queues."""

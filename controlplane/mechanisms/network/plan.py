@@ -1,0 +1,39 @@
+"""What a network pool decides."""
+
+from controlplane.mechanisms.interface import Plan
+from edgemarket.internal.schema import Id, Model, Number
+
+LEADER_OPTIMAL = "leader-optimal"
+
+PROOF_GAP = 1e-6
+"""An objective that comes this close to its bound, relative to their size, is optimal."""
+
+
+class NodePlan(Model):
+    capacity_gbps: Number
+
+
+class RoutePlan(Model):
+    node: Id
+    path: tuple[Id, ...]
+    """Sites, from the request's to the node's."""
+    price: Number
+    share: Number
+
+
+class RequestPlan(Model):
+    admitted: bool
+    reason: str | None = None
+    routes: tuple[RoutePlan, ...]
+
+
+class NetworkPlan(Plan):
+    equilibrium: bool = True
+    """False for leader-optimal alone, where the operator dictates each request's split."""
+    objective: Number | None = None
+    """Profit, less `operator_latency_weight` × the delay of every queue that carries traffic."""
+    objective_bound: Number | None = None
+    digest: str | None = None
+    """Of the scenario, by which the next epoch sees that nothing has changed."""
+    nodes: dict[Id, NodePlan]
+    requests: dict[Id, RequestPlan]

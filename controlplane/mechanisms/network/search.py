@@ -1,0 +1,216 @@
+"""Improves a design by planning a few neighbouring requests afresh, again and again.
+
+A small MILP proposes, and the settled split decides: a proposal counts only for what it earns
+once the followers have answered.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.linear import Engine
+from controlplane.mechanisms.network import paths
+from controlplane.mechanisms.network.problem import Design, Problem, Route
+from controlplane.mechanisms.network.queues import Goal, Surroundings
+from controlplane.mechanisms.network.route_program import Pair, RouteProgram
+from controlplane.mechanisms.network.settling import Settler, Split
+
+_SPARE_NODES = 4
+"""Candidate nodes for a request, beyond those that its rate needs."""
+_MOST_TIED = 12
+_NODE_LIMIT = 100
+_ENGINE: Engine = "scip"
+_PASSES = ((1, True), (2, False), (2, True), (3, False), (3, True))
+"""How many requests are planned afresh together, and whether followers are anticipated."""
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """More requests served come first, then the objective less the cost of moves."""
+
+    problem: Problem
+    in_force: frozenset[Pair] = frozenset()
+    move_cost: float = 0.0
+
+    def __call__(self, design: Design) -> tuple[int, float]:
+        moves = len(design.pairs ^ self.in_force) if self.move_cost else 0
+        return design.count, self.problem.objective(design) - self.move_cost * moves
+
+    def prefers(self, new: Design, old: Design, gain: float = 1e-7) -> bool:
+        count, value = self(old)
+        return self(new) > (count, value + gain * abs(value))
+
+
+class Search:
+    def __init__(self, settler: Settler, ranking: Ranking, requests: Sequence[int]) -> None:
+        self.problem = problem = settler.problem
+        self.settler, self.ranking, self.requests = settler, ranking, requests
+        self._length: list[float] = paths.lengths(problem).tolist()
+        self._random = np.random.default_rng(0)
+        self._tried: set[object] = set()
+        self._requests_at: dict[int, list[int]] = defaultdict(list)
+        for request in requests:
+            self._requests_at[problem.ingress[request]].append(request)
+
+    def improve(self, design: Design, deadline: Deadline, enough: float = math.inf) -> Design:
+        """Until a round of passes gains nothing, or the objective reaches `enough`."""
+        improved = True
+        while improved:
+            improved = False
+            for size, anticipate in _PASSES:
+                if anticipate and self.settler.split is Split.OPERATOR:
+                    continue
+                for request in self._worst_first(design):
+                    if deadline.expired() or self.problem.objective(design) >= enough:
+                        return design
+                    freed = self._neighbours(request, size)
+                    proposal = self.replan(design, freed, deadline, anticipate=anticipate)
+                    if self.ranking.prefers(proposal, design):
+                        design, improved = proposal, True
+        return design
+
+    def realise(self, relaxed: Design, deadline: Deadline) -> Design:
+        """A valid design from one that may reach a node by two paths, or not cover a request."""
+        paths_to = Counter(offer.route.pair for offer in relaxed.offers)
+        broken = {request for (request, _), count in paths_to.items() if count > 1}
+        broken |= {r for r, o in relaxed.by_request.items() if sum(x.share for x in o) < 0.999}
+        design = self.settler.settle(relaxed.without(broken))
+        return self.mend(design, relaxed, deadline)
+
+    def mend(self, design: Design, model: Design, deadline: Deadline) -> Design:
+        """Serve the requests that `model` does and `design` does not, on its routes or others."""
+        for request, offers in model.by_request.items():
+            hints = [offer.route for offer in offers]
+            for size in (1, 3):
+                if request not in design.by_request and not deadline.expired():
+                    freed = self._neighbours(request, size)
+                    proposal = self.replan(design, freed, deadline, hints=hints)
+                    design = max(design, proposal, key=self.ranking)
+        return design
+
+    def replan(
+        self,
+        design: Design,
+        freed: Sequence[int],
+        deadline: Deadline,
+        *,
+        anticipate: bool = False,
+        hints: Iterable[Route] = (),
+    ) -> Design:
+        """The design with new routes for `freed` and new levels near them, settled."""
+        problem = self.problem
+        offered = [o.route for r in freed for o in design.by_request.get(r, ())]
+        routes = {*hints, *offered, *self._candidates(design, freed)}
+        nodes = {route.node for route in routes}
+        tied = _tied(design, nodes, set(freed))
+        routes.update(offer.route for request in tied for offer in design.by_request[request])
+        reach = sorted({route.node for route in routes})
+        situation = (
+            frozenset(freed),
+            anticipate,
+            frozenset(routes),
+            design.levels[reach].tobytes(),
+        )
+        if not routes or situation in self._tried:
+            return design
+        self._tried.add(situation)
+
+        outside = design.without([*freed, *tied])
+        around = Surroundings(
+            load=problem.load(outside.offers),
+            budget_gbps=problem.policy.budget_gbps - np.delete(design.levels, reach).sum(),
+            levels={node: design.levels[node] for node in reach if node not in nodes},
+        )
+        served = design.count - outside.count
+        waiting = len({route.request for route in routes}) > served
+        for admit in (served + 1, served) if waiting else (served,):
+            goal = Goal(problem.policy.operator_latency_weight, admit)
+            program = RouteProgram(problem, list(routes), goal, around)
+            if anticipate:
+                program.anticipate_followers(self._offsets(design, [*freed, *tied]), tied)
+            if self.ranking.move_cost:
+                program.charge_moves(self.ranking.in_force, self.ranking.move_cost)
+            found = program.solve(deadline, gap=1e-4, node_limit=_NODE_LIMIT, engine=_ENGINE).design
+            if found:
+                levels = design.levels.copy()
+                levels[reach] = found.levels[reach]
+                return self._settled(Design(levels).offering(outside.offers + found.offers), design)
+        return design
+
+    def _settled(self, proposal: Design, otherwise: Design) -> Design:
+        """The solver's tolerance can let a proposal slip over the budget."""
+        within = proposal.levels.sum() <= self.problem.policy.budget_gbps * (1 + 1e-12)
+        return self.settler.settle(proposal) if within else otherwise
+
+    def _candidates(self, design: Design, freed: Sequence[int]) -> list[Route]:
+        """Routes to the nearest nodes, by cost and also around links that are busy."""
+        problem = self.problem
+        width = np.maximum(problem.capacity(design.levels), 1e-300)
+        busy = np.minimum(problem.load(design.offers) / width, 1) / problem.policy.max_utilization
+        around_busy = paths.lengths(problem, 3 * busy**8).tolist()
+        routes: list[Route] = []
+        for request in freed:
+            for length in (self._length, around_busy):
+                routes += self._nearest(request, length)
+        return routes
+
+    def _nearest(self, request: int, length: Sequence[float]) -> list[Route]:
+        problem = self.problem
+        nearest = paths.nearest_routes(problem, request, length)
+        routes, missing = [], problem.rate[request] / problem.policy.max_utilization
+        while missing > 0 and (route := next(nearest, None)):
+            routes.append(route)
+            missing -= problem.top_level[route.node]
+        return routes + list(islice(nearest, _SPARE_NODES))
+
+    def _neighbours(self, request: int, size: int) -> list[int]:
+        """The request, and a random choice among those that enter nearest to it."""
+        sites = paths.outward(self.problem, self.problem.ingress[request], self._length)
+        others = (r for site, _ in sites for r in self._requests_at.get(site, ()) if r != request)
+        near = list(islice(others, size if size > 1 else 0))
+        return [request, *self._random.permutation(near)[: size - 1].tolist()]
+
+    def _worst_first(self, design: Design) -> list[int]:
+        """Refused requests, then by the link cost that they cause."""
+        problem = self.problem
+
+        def waste(request: int) -> float:
+            offers = design.by_request.get(request)
+            if offers is None:
+                return math.inf
+            return sum(o.share * problem.route_cost(o.route) for o in offers)
+
+        return sorted(self.requests, key=waste, reverse=True)
+
+    def _offsets(self, design: Design, requests: Iterable[int]) -> dict[Route, float]:
+        """How much more spare capacity each route's node has than its request's nearest."""
+        problem = self.problem
+        load = problem.load(design.offers)[: problem.node_count]
+        spare = problem.policy.max_utilization * design.levels - load
+        offsets = {}
+        for request in requests:
+            routes = [offer.route for offer in design.by_request.get(request, ())]
+            for route in routes:
+                nearest = min(routes, key=lambda route: len(route.arcs))
+                offsets[route] = float(spare[route.node] - spare[nearest.node])
+        return offsets
+
+
+def _tied(design: Design, nodes: set[int], freed: set[int]) -> set[int]:
+    """Other requests whose split would change: those on the nodes, and those tied to them."""
+    users = defaultdict(list)
+    for offer in design.offers:
+        users[offer.route.node].append(offer.route.request)
+    tied: set[int] = set()
+    frontier = sorted(nodes)
+    for node in frontier:
+        for request in users[node]:
+            if request not in freed and request not in tied and len(tied) < _MOST_TIED:
+                tied.add(request)
+                frontier += [offer.route.node for offer in design.by_request[request]]
+    return tied

@@ -1,0 +1,232 @@
+"""The three methods, as stages that each leave a valid design behind."""
+
+import hashlib
+import math
+from dataclasses import replace
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.network import paths, stability
+from controlplane.mechanisms.network.alternating import alternate, approach
+from controlplane.mechanisms.network.decode import Bounds, to_plan
+from controlplane.mechanisms.network.filling import fill, screen
+from controlplane.mechanisms.network.flow_program import solve_flows
+from controlplane.mechanisms.network.plan import LEADER_OPTIMAL, PROOF_GAP, NetworkPlan
+from controlplane.mechanisms.network.problem import Design, Problem
+from controlplane.mechanisms.network.queues import Answer, Goal
+from controlplane.mechanisms.network.route_program import RouteProgram
+from controlplane.mechanisms.network.scenario import NetworkScenario
+from controlplane.mechanisms.network.search import Ranking, Search
+from controlplane.mechanisms.network.settling import Settler, Split
+
+SHORTEST_LIMIT_S = 0.2
+"""The first plan may take this long under any limit, since the only faster one serves nobody."""
+
+_OUT_OF_TIME = "the time limit passed before a place was found for it"
+_TINY_ROUTES = 150
+"""With no more routes than this, a program over all of them is exact."""
+_NODE_LIMIT = 300
+_REFINEMENTS = 20
+
+
+def solve(
+    scenario: NetworkScenario, method: str, deadline: Deadline, previous: NetworkPlan | None
+) -> NetworkPlan:
+    digest = hashlib.sha256(f"{method} {scenario.model_dump_json()}".encode()).hexdigest()[:32]
+    problem = Problem(scenario)
+    if method == LEADER_OPTIMAL:
+        previous = None
+    if previous:
+        problem.last_prices = stability.prices_in_force(problem, previous)
+    planner = Planner(problem, method, deadline)
+    if previous is None:
+        design = planner.afresh()
+    elif previous.digest == digest:
+        design = planner.unchanged(previous)
+    else:
+        design = planner.changed(previous)
+    design, reasons = planner.explained(design)
+    plan = to_plan(problem, method, design, reasons, planner.bounds)
+    # A plan that never got to some requests must not be kept as the answer to this scenario.
+    return plan if planner.hurried else plan.model_copy(update={"digest": digest})
+
+
+class Planner:
+    def __init__(self, problem: Problem, method: str, deadline: Deadline) -> None:
+        self.problem, self.method = problem, method
+        self.requests, self.screened_out = screen(problem)
+        self.bounds = Bounds(count=len(self.requests))
+        self.hurried = False
+        self._last_call = replace(deadline, limit_s=0.97 * max(deadline.limit_s, SHORTEST_LIMIT_S))
+        self._deadline = replace(deadline, limit_s=0.95 * deadline.limit_s)
+        self._ranking = Ranking(problem)
+        central = method == LEADER_OPTIMAL
+        self._plain = Settler(
+            problem, Split.OPERATOR if central else Split.FOLLOWERS, self._last_call
+        )
+        self._steered = Settler(problem, Split.STEERED, self._deadline)
+        self._all_routes = paths.all_routes(problem, self.requests, _TINY_ROUTES)
+
+    def afresh(self, kept: Design | None = None) -> Design:
+        design = kept or self._first(self.problem.empty_design())
+        if not self.requests:
+            self.bounds.profit = 0.0
+            return design
+        design = self._admit_most(design)
+        if self.method == LEADER_OPTIMAL:
+            return self._leader_optimal(design)
+        if self.method == "auto":
+            return self._auto(design)
+        moving = approach(self.problem, self._deadline.share(0.7))
+        settler = Settler(self.problem, Split.FOLLOWERS, self._deadline, moving)
+        return alternate(settler, design, self._deadline)
+
+    def unchanged(self, previous: NetworkPlan) -> Design:
+        """The scenario is the one that `previous` answered, so its routes and bounds stand."""
+        carried = stability.carried_over(self.problem, previous, self.requests)
+        design = self._plain.settle(carried)
+        if design.count < carried.count:
+            return self.changed(previous)
+        self.bounds = Bounds(
+            count=design.count if previous.status == "optimal" else len(self.requests),
+            profit=math.inf if previous.bound is None else previous.bound,
+            objective=math.inf if previous.objective_bound is None else previous.objective_bound,
+        )
+        return self._repriced(design)
+
+    def changed(self, previous: NetworkPlan) -> Design:
+        """What is left of `previous`, mended, unless a new design gains enough to replace it."""
+        problem, policy = self.problem, self.problem.policy
+        in_force = frozenset(problem.last_prices)
+        carried = stability.carried_over(problem, previous, self.requests)
+        settled = self._plain.settle(carried)
+        kept = self._first(settled)
+        if settled.count < len(self.requests):
+            # Here a move outweighs what a typical request pays, so as few are made as possible.
+            dear = max(policy.move_cost, policy.max_price * problem.menu[-1])
+            fewest_moves = Ranking(problem, in_force, dear)
+            search = Search(self._plain, fewest_moves, self.requests)
+            wanted = Design(
+                carried.levels, carried.offers + kept.without(carried.by_request).offers
+            )
+            mended = search.mend(settled, wanted, self._deadline.share(0.3))
+            kept = max(kept, self._filled(mended, self._deadline), key=fewest_moves)
+        kept = self._repriced(kept)
+        self._ranking = Ranking(problem, in_force, policy.move_cost)
+        fresh = self.afresh(kept)
+        return fresh if self._ranking.prefers(fresh, kept, policy.min_gain + 1e-7) else kept
+
+    def explained(self, design: Design) -> tuple[Design, dict[int, str]]:
+        """The design, with any request that still fits, and the reason for each other one."""
+        while True:
+            fuller, reasons = fill(self.problem, design, self.requests, self._last_call)
+            if fuller.count > design.count:
+                fuller = self._plain.settle(fuller)
+            if fuller.count <= design.count:
+                break
+            design = fuller
+        return design, dict.fromkeys(self.requests, _OUT_OF_TIME) | reasons | self.screened_out
+
+    def _first(self, design: Design) -> Design:
+        """The greedy design. What it took is held back, to look at refused requests once more."""
+        before = self._deadline.elapsed()
+        filled, reasons = fill(self.problem, design, self.requests, self._last_call.share(0.5))
+        held = 1.5 * (self._deadline.elapsed() - before)
+        self._deadline = replace(self._deadline, limit_s=self._deadline.limit_s - held)
+        settled = max(design, self._plain.settle(filled), key=lambda design: design.count)
+        self.hurried = self._last_call.expired() or filled.count + len(reasons) < len(self.requests)
+        return settled
+
+    def _filled(self, design: Design, deadline: Deadline) -> Design:
+        filled, _ = fill(self.problem, design, self.requests, deadline)
+        if filled.count == design.count:
+            return design
+        return max(design, self._plain.settle(filled), key=self._ranking)
+
+    def _repriced(self, design: Design) -> Design:
+        """New prices are no move, so they need no more than to gain something."""
+        if self.method == "auto":
+            repriced = self._steered.settle(design)
+        else:
+            offers = (self.problem.offer(offer.route, offer.share) for offer in design.offers)
+            repriced = self._plain.settle(design.offering(offers))
+        gains = Ranking(self.problem).prefers(repriced, design, PROOF_GAP)
+        return repriced if gains and repriced.pairs == design.pairs else design
+
+    def _relax(self, goal: Goal, deadline: Deadline, gap: float, node_limit: int | None) -> Answer:
+        """The operator's problem without followers: exact on a tiny network, else as flows."""
+        if self._all_routes:
+            program = RouteProgram(self.problem, self._all_routes, goal)
+            return program.solve(deadline, node_limit=node_limit)
+        return solve_flows(
+            self.problem, self.requests, goal, deadline, gap=gap, node_limit=node_limit
+        )
+
+    def _realised(self, answer: Answer, settler: Settler, design: Design) -> Design:
+        """The better of `design` and what can be made of the answer."""
+        budget = self.problem.policy.budget_gbps * (1 + 1e-12)
+        if answer.design is None or answer.design.levels.sum() > budget:
+            return design
+        deadline = self._deadline.share(0.5)
+        realised = Search(settler, self._ranking, self.requests).realise(answer.design, deadline)
+        return max(design, self._filled(realised, deadline), key=self._ranking)
+
+    def _admit_most(self, design: Design) -> Design:
+        if design.count < len(self.requests):
+            answer = self._relax(Goal(), self._deadline.share(0.3), 1e-7, _NODE_LIMIT)
+            design = self._realised(answer, self._plain, design)
+            if design.count <= answer.bound + 1e-3 < len(self.requests):
+                self.bounds.count = math.floor(answer.bound + 1e-3)
+        return design
+
+    def _bound_profit(self, count: int, deadline: Deadline, node_limit: int) -> Answer:
+        """The linear relaxation first: it is quick, and the MILP may stop with nothing."""
+        goal = Goal(admit=count)
+        linear = solve_flows(self.problem, self.requests, goal, deadline, integer=False)
+        answer = self._relax(goal, deadline, 1e-4, node_limit)
+        self.bounds.profit = min(linear.bound, answer.bound)
+        return answer
+
+    def _auto(self, first: Design) -> Design:
+        weight, deadline = self.problem.policy.operator_latency_weight, self._deadline
+        played = alternate(self._plain, first, deadline.share(0.25))
+        design = max(first, played, key=self._ranking)
+        answer = self._bound_profit(design.count, deadline.share(0.4), _NODE_LIMIT)
+        design = self._realised(answer, self._steered, design)
+        if weight:
+            answer = self._relax(Goal(weight, design.count), deadline.share(0.3), 1e-4, _NODE_LIMIT)
+            self.bounds.objective = answer.bound
+            design = self._realised(answer, self._steered, design)
+        design = max(design, self._steered.settle(design), key=self._ranking)
+        search = Search(self._steered, self._ranking, self.requests)
+        return search.improve(design, deadline, self._enough(design))
+
+    def _leader_optimal(self, design: Design) -> Design:
+        """Outer approximation: each answer's delays are made exact in the next program."""
+        problem, deadline = self.problem, self._deadline
+        weight = problem.policy.operator_latency_weight
+        answer = self._bound_profit(design.count, deadline.share(0.25 if weight else 0.7), 5000)
+        design = self._realised(answer, self._plain, design)
+        goal = Goal(weight, design.count)
+        for _ in range(_REFINEMENTS if weight else 0):
+            before = self.bounds.objective
+            answer = self._relax(goal, deadline.share(0.7), 1e-4, 5000)
+            self.bounds.objective = min(before, answer.bound)
+            design = self._realised(answer, self._plain, design)
+            stalled = answer.bound >= before - 1e-9 * abs(answer.bound)
+            closed = problem.objective(design) >= self._enough(design)
+            if answer.design is None or not answer.proven or stalled or closed:
+                break
+            seen = [
+                (problem.capacity(d.levels), problem.load(d.offers))
+                for d in (answer.design, design)
+            ]
+            goal = replace(goal, visited=(*goal.visited, *seen))
+        search = Search(self._plain, self._ranking, self.requests)
+        return search.improve(design, deadline, self._enough(design))
+
+    def _enough(self, design: Design) -> float:
+        """The objective at which searching can stop."""
+        ceiling = min(self.bounds.objective, self.bounds.profit)
+        if design.count < self.bounds.count or not math.isfinite(ceiling):
+            return math.inf
+        return ceiling - (PROOF_GAP if self._all_routes else 2e-4) * abs(ceiling)
