@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,11 +19,11 @@ class Split:
     edge: Indices
     cloud: Indices
 
-    @property
+    @cached_property
     def edge_servers(self) -> int:
         return _servers(self.edge, self.audience.edge_need)
 
-    @property
+    @cached_property
     def cloud_servers(self) -> int:
         return _servers(self.cloud, self.audience.cloud_need)
 

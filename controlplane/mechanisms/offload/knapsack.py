@@ -7,7 +7,7 @@ picks that could beat a known plan. A dynamic program settles those.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,10 +94,12 @@ class _States(NamedTuple):
     pick: Indices
 
     def take(self, which: Indices) -> "_States":
-        return self._make(column[which] for column in self)
+        columns: list[Any] = [column[which] for column in self]
+        return _States(*columns)
 
     def plus(self, more: "_States") -> "_States":
-        return self._make(map(np.concatenate, zip(self, more, strict=True)))
+        columns: list[Any] = [np.concatenate(pair) for pair in zip(self, more, strict=True)]
+        return _States(*columns)
 
 
 def solve(

@@ -60,6 +60,20 @@ class Offload(Mechanism[OffloadScenario, OffloadPlan]):
     def generate(self, settings: OffloadSettings) -> OffloadScenario:
         return generate(settings)
 
+    def explain_node(
+        self, scenario: OffloadScenario, plan: OffloadPlan, node_id: str, deadline: Deadline
+    ) -> list[Table]:
+        from controlplane.mechanisms.offload.explain import explain_node
+
+        return explain_node(scenario, plan, node_id, deadline)
+
+    def explain_service(
+        self, scenario: OffloadScenario, plan: OffloadPlan, service_id: str
+    ) -> list[Table]:
+        from controlplane.mechanisms.offload.explain import explain_service
+
+        return explain_service(scenario, plan, service_id)
+
     def frame(self, document: Mapping[str, Any]) -> OffloadScenario:
         empty = {**document, "nodes": [], "applications": [], "users": []}
         if isinstance(policy := document.get("offload"), Mapping):

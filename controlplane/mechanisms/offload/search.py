@@ -7,6 +7,7 @@ dearer stage of work, until no ceiling is above the best plan. docs/offload.md h
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Literal
 
 import numpy as np
 
@@ -51,6 +52,10 @@ class Result:
         margin = EQUALLY_GOOD * (best.revenue + best.cost)
         return self.bound is not None and self.bound <= best.profit + margin
 
+    @property
+    def status(self) -> Literal["optimal", "feasible"]:
+        return "optimal" if self.proven else "feasible"
+
 
 def search(
     demand: Demand, room: Room, fees: Floats, in_force: InForce | None, deadline: Deadline
@@ -88,6 +93,7 @@ class _Search:
         self.ceiling = self.revenue.copy()
         self.stage = np.zeros(len(fees), np.int8)
         self.rents: dict[int, float] = {}
+        self.steps: dict[int, float] = {}
         self.kept: list[dict[int, Menu]] = [{} for _ in demand.audiences]
         self.rent = 0.0
         self.least_added_cost = np.zeros(len(demand.top_fee_by_fee))
@@ -158,21 +164,29 @@ class _Search:
         self._bound(index, menus)
 
     def _settle(self, index: int) -> None:
-        menus = self._menus(index)
-        max_cost = self.revenue.item(index) - self._to_beat()
+        """Finds the fee's optimum if it is within a step of the ceiling, or lowers the ceiling.
+
+        The work grows steeply with the step, so it starts short and doubles.
+        """
+        menus, revenue = self._menus(index), self.revenue.item(index)
+        ceiling, to_beat = self.ceiling.item(index), self._to_beat()
+        first = max((ceiling - to_beat) / 16, self.demand.cloud_cost / 4, self.best.margin)
+        step = self.steps[index] = 2 * self.steps[index] if index in self.steps else first
+        goal = max(to_beat, ceiling - step)
         running = self.in_force.running if self.in_force else None
-        frontiers = [menu.frontier for menu in menus]
+        frontiers, rent = [menu.frontier for menu in menus], self.rents[index]
         try:
             selection = knapsack.solve(
-                frontiers, self.room.total, self.rents[index], max_cost, running, self.deadline
+                frontiers, self.room.total, rent, revenue - goal, running, self.deadline
             )
         except OutOfTimeError:
             return
         if selection is not None:
             self._offer(index, menus, selection)
-        least = max_cost if selection is None else min(max_cost, selection.cost)
-        self._cap(index, least - NOISE * self.revenue.item(index))
-        self.ceiling[index] = -np.inf
+            goal = revenue - selection.cost
+        self._cap(index, revenue - goal - NOISE * revenue)
+        settled = selection is not None or goal == to_beat
+        self.ceiling[index] = -np.inf if settled else goal
 
     def _bound(self, index: int, menus: list[Menu]) -> None:
         """Bounds this fee and all lower ones, whose further users each add a least cost."""

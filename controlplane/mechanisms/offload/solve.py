@@ -37,7 +37,7 @@ def solve(
     return OffloadPlan.model_construct(
         mechanism=scenario.mechanism,
         method=method,
-        status="optimal" if result.proven else "feasible",
+        status=result.status,
         profit=best.profit,
         bound=best.profit if result.proven else result.bound,
         fee=best.fee,
@@ -96,8 +96,7 @@ def _fee_curve(demand: Demand, edge: Edge, deadline: Deadline) -> Iterator[FeePo
             return
         share = deadline.share(min(1.0, 4 / (len(fees) - index)))
         result = optimum(demand, edge, np.array([fee]), None, share)
-        profit = result.assignment.profit
-        yield FeePoint(fee=fee, profit=profit, status="optimal" if result.proven else "feasible")
+        yield FeePoint(fee=fee, profit=result.assignment.profit, status=result.status)
 
 
 def _servers(split: Split, nodes: dict[str, int]) -> Servers:
