@@ -1,16 +1,19 @@
 """The agent's config file."""
 
 import ipaddress
+import os
 import pwd
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from edgemarket.internal.schema import Amount, Id, Model, Number, Text, Version, Violation
 from edgemarket.internal.settings import ConfigPath, LogSettings, MqttSettings, Seconds
+
+_MAX_SOCKET_BYTES = 107
 
 
 def _host(text: str) -> str:
@@ -55,16 +58,32 @@ def _image_pattern(pattern: str) -> str:
     return pattern
 
 
+def _not_url(value: object) -> object:
+    if isinstance(value, str) and "://" in value:
+        raise ValueError("should be a path, not a URL")
+    return value
+
+
+def _socket_path(path: Path) -> Path:
+    if len(bytes(path)) > _MAX_SOCKET_BYTES:
+        raise ValueError(f"should be at most {_MAX_SOCKET_BYTES} bytes long")
+    return path
+
+
+def _not_folder(path: Path) -> Path:
+    if os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises on a name that is too long
+        raise ValueError("should be a file, not a folder")
+    return path
+
+
 Argv = Annotated[tuple[str, ...], AfterValidator(_argv)]
 CgroupPath = Annotated[Text, AfterValidator(_cgroup)]
 
 
 class ContainerSettings(Model):
-    socket: ConfigPath
+    socket: Annotated[ConfigPath, AfterValidator(_socket_path), BeforeValidator(_not_url)]
     """The engine's Unix socket. It has no default, so no engine is used by accident."""
-    images: Annotated[
-        tuple[Annotated[Text, AfterValidator(_image_pattern)], ...], Field(min_length=1)
-    ]
+    images: tuple[Annotated[Text, AfterValidator(_image_pattern)], ...]
     network: Literal["bridge", "host"] = "bridge"
     cgroup: CgroupPath | None = None
     """The parent of the containers' cgroups, in place of the engine's own."""
@@ -78,7 +97,7 @@ class ProcessSettings(Model):
 
 
 class ForwardingSettings(Model):
-    file: ConfigPath | None = None
+    file: Annotated[ConfigPath, AfterValidator(_not_folder)] | None = None
     """By default, forwarding.json in the state folder."""
     reload: Argv | None = None
     reload_timeout_s: Seconds = 10
@@ -124,5 +143,7 @@ class AgentConfig(Model):
         for name in ("container", "process", "simulated"):
             if getattr(self, name) and self.driver != name:
                 yield Violation(name, f"these settings need `driver: {name}`")
+        if self.container and not self.container.images:
+            yield Violation("container.images", "should have at least 1 entry")
         if self.driver in ("container", "process") and not getattr(self, self.driver):
             yield Violation(self.driver, f"is required with `driver: {self.driver}`")
