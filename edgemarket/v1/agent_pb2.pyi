@@ -252,7 +252,7 @@ class Report(_message.Message):
     instance: _builtins.str
     """Random, and new each time the agent starts. Tells apart two agents with one id."""
     connection: _builtins.int
-    """Counts the instance's connections to the broker, from 1."""
+    """Counts the instance's attempts to connect to the broker, from 1."""
     counter: _builtins.int
     """Counts the instance's reports, from 1. The controller ignores one that is not the newest."""
     interval_s: _builtins.float
@@ -266,7 +266,9 @@ class Report(_message.Message):
     load_vcpus: _builtins.float
     """CPU in use, by workloads and by everything else."""
     applied_sequence: _builtins.int
-    """The acknowledgement: the sequence of the desired state that the agent has taken on."""
+    """The acknowledgement: the sequence of the desired state that the agent has taken on. One with a
+    forwarding table counts once the table is written.
+    """
     error: _builtins.str
     """Why the latest desired state was refused or is not wholly in force, if so."""
     driver: _builtins.str
