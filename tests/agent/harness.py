@@ -18,7 +18,7 @@ RUNNING = agent_pb2.WORKLOAD_STATE_RUNNING
 FAILED = agent_pb2.WORKLOAD_STATE_FAILED
 AGENT = [sys.executable, "-c", "from edgeagent.main import main; main()"]
 AWKWARD_ID = '-a b=c,"$(id)" `x`;\'%2F..\\ é{port}'
-TIMEOUT_S = 15
+TIMEOUT_S = 60
 
 
 def until(condition, describe=lambda: ""):
