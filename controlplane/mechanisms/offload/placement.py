@@ -1,9 +1,9 @@
 """Puts edge servers on nodes, as a min-cost flow that restarts as few of them as it can."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 
-import numpy as np
 from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
 from controlplane.mechanisms.offload.plan import OffloadPlan
@@ -70,7 +70,7 @@ class Edge:
             )
             for rank, app in enumerate(limited)
         }
-        network.solve(min(sum(self._sizes.values()), MAX_EDGE_SERVERS * len(limited)))
+        network.solve(self.room.total)
         each = list(self.room.each)
         for app, pair in arcs.items():
             each[app] = min(each[app], network.flow(pair))
@@ -118,43 +118,35 @@ class Edge:
 
 
 class _Network:
-    """source → applications → hubs → nodes → sink.
+    """source → applications → a binary tree over the nodes → sink.
 
-    Applications that avoid the same nodes share a hub, which saves an arc for each pair.
+    An application reaches the nodes that it does not avoid through a few subtrees, which saves an
+    arc for each pair. Branch i has the children 2i and 2i + 1, and the last branches are nodes.
     """
 
     def __init__(
         self, sizes: Mapping[str, int], avoided: Sequence[frozenset[str]], new_node_cost: int = 0
     ) -> None:
         self._solver = SimpleMinCostFlow()
-        self._names = list(sizes)
-        first_node = _FIRST_APP + len(avoided)
-        self._vertex = {name: first_node + index for index, name in enumerate(sizes)}
+        self._leaf = {name: branch for branch, name in enumerate(sizes, start=len(sizes))}
+        self._tree = tree = _FIRST_APP + len(avoided)
         for name, size in sizes.items():
-            self._arc(self._vertex[name], _SINK, size, 0)
-        members = defaultdict(list)
-        for app, names in enumerate(avoided):
-            members[names].append(app)
-        capacity = np.array(list(sizes.values()), np.int64)
-        self._hubs = []
-        for hub, (names, apps) in enumerate(members.items(), start=first_node + len(sizes)):
-            inward = {
-                app: self._arc(_FIRST_APP + app, hub, MAX_EDGE_SERVERS, new_node_cost)
-                for app in apps
-            }
-            allowed = np.delete(
-                np.arange(len(sizes)), [self._vertex[n] - first_node for n in names]
-            )
-            outward = self._solver.add_arcs_with_capacity_and_unit_cost(
-                np.full_like(allowed, hub), first_node + allowed, capacity[allowed], 0 * allowed
-            )
-            self._hubs.append((inward, allowed, outward))
+            self._arc(tree + self._leaf[name], _SINK, size, 0)
+        self._into = {
+            branch: self._arc(tree + branch // 2, tree + branch, MAX_EDGE_SERVERS, 0)
+            for branch in range(2, 2 * len(sizes))
+        }
+        self._entries = {
+            (app, at): self._arc(_FIRST_APP + app, tree + at, MAX_EDGE_SERVERS, new_node_cost)
+            for app, names in enumerate(avoided)
+            for at in self._subtrees(names)
+        }
 
     def supply(self, app: int, servers: int, cost: int) -> int:
         return self._arc(_SOURCE, _FIRST_APP + app, servers, cost)
 
     def link(self, app: int, node: str, servers: int, cost: int) -> int:
-        return self._arc(_FIRST_APP + app, self._vertex[node], servers, cost)
+        return self._arc(_FIRST_APP + app, self._tree + self._leaf[node], servers, cost)
 
     def solve(self, most: int) -> None:
         self._solver.set_node_supply(_SOURCE, most)
@@ -167,19 +159,39 @@ class _Network:
         return int(sum(map(self._solver.flow, arcs)))
 
     def add_new_nodes(self, placement: Placement) -> None:
-        """Packs what passed through each hub onto the nodes that it reached, largest first."""
-        for inward, allowed, outward in self._hubs:
-            flows = self._solver.flows(outward)
-            spaces = sorted((int(flows[n]), self._names[allowed[n]]) for n in flows.nonzero()[0])
-            for app, arc in inward.items():
-                left = self.flow([arc])
-                while left:
-                    space, node = spaces.pop()
-                    taken = min(left, space)
-                    placement[app][node] += taken
-                    left -= taken
-                    if space > taken:
-                        spaces.append((space - taken, node))
+        """Follows the servers down the tree, dividing at most one batch at each branch."""
+        batches = defaultdict(list)
+        for (app, branch), arc in self._entries.items():
+            if servers := self._solver.flow(arc):
+                batches[branch].append((app, servers))
+        for branch, arc in self._into.items():
+            above, left = batches[branch // 2], self._solver.flow(arc)
+            while left:
+                app, servers = above.pop()
+                taken = min(left, servers)
+                batches[branch].append((app, taken))
+                left -= taken
+                if servers > taken:
+                    above.append((app, servers - taken))
+        for node, branch in self._leaf.items():
+            for app, servers in batches[branch]:
+                placement[app][node] += servers
+
+    def _subtrees(self, avoided: frozenset[str]) -> Iterator[int]:
+        """The branches whose leaves are exactly the other nodes."""
+        if not avoided and self._leaf:
+            yield 1
+            return
+        count = len(self._leaf)
+        gaps = sorted(self._leaf[name] for name in avoided)
+        for before, high in pairwise([count - 1, *gaps, 2 * count]):
+            low = before + 1
+            while low < high:
+                if low % 2:
+                    yield low
+                if high % 2:
+                    yield high - 1
+                low, high = (low + 1) // 2, high // 2
 
     def _arc(self, tail: int, head: int, capacity: int, cost: int) -> int:
         return int(self._solver.add_arc_with_capacity_and_unit_cost(tail, head, capacity, cost))

@@ -166,11 +166,12 @@ class _Search:
     def _settle(self, index: int) -> None:
         """Finds the fee's optimum if it is within a step of the ceiling, or lowers the ceiling.
 
-        The work grows steeply with the step, so it starts short and doubles.
+        The work grows steeply with the step and the users, so the step starts short and doubles.
         """
         menus, revenue = self._menus(index), self.revenue.item(index)
         ceiling, to_beat = self.ceiling.item(index), self._to_beat()
-        first = max((ceiling - to_beat) / 16, self.demand.cloud_cost / 4, self.best.margin)
+        first = max((ceiling - to_beat) / 16, self.demand.cloud_cost / 4)
+        first = max(first * min(1.0, 1000 / (self.users.item(index) + 1)), self.best.margin)
         step = self.steps[index] = 2 * self.steps[index] if index in self.steps else first
         goal = max(to_beat, ceiling - step)
         running = self.in_force.running if self.in_force else None

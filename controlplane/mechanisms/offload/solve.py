@@ -16,6 +16,8 @@ from controlplane.mechanisms.offload.search import InForce, Result, search
 from controlplane.mechanisms.offload.tabu import tabu
 
 _SEARCH_SHARE = 0.95
+_PLACING_S = 1e-4
+"""Time kept back for each node and application, to put the servers on nodes."""
 
 
 def solve(
@@ -25,7 +27,8 @@ def solve(
     demand, edge = Demand(scenario), Edge(scenario)
     # Writing the plan out takes no longer than reading the scenario in did.
     writing_s = deadline.elapsed() - started
-    working = Deadline(_SEARCH_SHARE * deadline.remaining() - writing_s)
+    placing_s = _PLACING_S * (len(scenario.nodes) + len(scenario.applications))
+    working = Deadline(_SEARCH_SHARE * deadline.remaining() - writing_s - placing_s)
     planning = working.share(0.75) if scenario.offload.fee_curve_points else working
     if method == "auto":
         in_force = edge.in_force(previous) if previous else None
