@@ -1,0 +1,1 @@
+"""Persistence. Functions here take a connection; `Database` runs them off the event loop."""

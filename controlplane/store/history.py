@@ -1,0 +1,115 @@
+"""Epochs: committing one with its plan, desired states and ledger entries, and reading back."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from controlplane.store import ledger
+from controlplane.store.database import upsert
+from controlplane.store.schema import epochs, nodes, plans
+from controlplane.store.schema import ledger as ledger_table
+
+
+@dataclass(frozen=True)
+class Epoch:
+    number: int
+    time: float
+    planned_in: int
+    revenue: float
+    cost: float
+    moves: int
+    admitted: int
+    refused: int
+
+
+@dataclass(frozen=True)
+class StoredPlan:
+    solver: str
+    """The settings that it was solved with. Other settings call for a new solve."""
+    scenario: bytes
+    plan: bytes
+
+
+@dataclass(frozen=True)
+class StoredNode:
+    known: str
+    desired: bytes
+
+
+@dataclass(frozen=True)
+class Commit:
+    epoch: Epoch
+    plan: StoredPlan | None
+    """None if the plan in force stays."""
+    nodes: Mapping[str, StoredNode]
+    """Those that have changed."""
+    micros: Mapping[ledger.Account, int]
+
+
+def pack(document: Any) -> bytes:
+    return zlib.compress(json.dumps(document, separators=(",", ":"), allow_nan=False).encode(), 1)
+
+
+def unpack(packed: bytes) -> str:
+    return zlib.decompress(packed).decode()
+
+
+def commit(connection: sa.Connection, pool: str, change: Commit) -> None:
+    number = change.epoch.number
+    connection.execute(epochs.insert(), {"pool": pool, **vars(change.epoch)})
+    if change.plan:
+        connection.execute(plans.insert(), {"pool": pool, "epoch": number, **vars(change.plan)})
+    rows = [{"pool": pool, "id": name, **vars(node)} for name, node in change.nodes.items()]
+    upsert(connection, nodes, rows, lambda new: {"known": new.known, "desired": new.desired})
+    ledger.post(connection, pool, number, change.micros)
+
+
+def prune(connection: sa.Connection, pool: str, before: float, kept_plans: int) -> None:
+    """Drop history from before a time, and all but the latest plans. The epoch in force stays."""
+    newest = read_epoch(connection, pool, 0)
+    if newest is None:
+        return
+    expired = sa.select(sa.func.max(epochs.c.number)).where(
+        epochs.c.pool == pool, epochs.c.time < before, epochs.c.number < newest.number
+    )
+    last = connection.scalar(expired) or 0
+    connection.execute(epochs.delete().where(epochs.c.pool == pool, epochs.c.number <= last))
+    entry = ledger_table.c
+    connection.execute(ledger_table.delete().where(entry.pool == pool, entry.epoch <= last))
+    mine = plans.c.pool == pool
+    latest = sa.select(plans.c.epoch).where(mine).order_by(plans.c.epoch.desc())
+    by_count = connection.scalar(latest.offset(kept_plans - 1).limit(1)) or 0
+    by_time = connection.scalar(latest.where(plans.c.epoch <= last + 1).limit(1)) or 0
+    connection.execute(plans.delete().where(mine, plans.c.epoch < max(by_count, by_time)))
+
+
+def read_epochs(connection: sa.Connection, pool: str, before: int, limit: int) -> list[Epoch]:
+    """Newest first. A `before` of 0 starts from the newest."""
+    columns = (column for column in epochs.c if column is not epochs.c.pool)
+    query = sa.select(*columns).where(epochs.c.pool == pool).order_by(epochs.c.number.desc())
+    if before:
+        query = query.where(epochs.c.number < before)
+    return [Epoch(**row) for row in connection.execute(query.limit(limit)).mappings()]
+
+
+def read_epoch(connection: sa.Connection, pool: str, number: int) -> Epoch | None:
+    """That epoch if it is kept; the newest for 0."""
+    found = read_epochs(connection, pool, number and number + 1, limit=1)
+    return found[0] if found and number in (0, found[0].number) else None
+
+
+def read_plan(connection: sa.Connection, pool: str, number: int) -> tuple[Epoch, StoredPlan] | None:
+    if epoch := read_epoch(connection, pool, number):
+        query = plans.select().where(plans.c.pool == pool, plans.c.epoch == epoch.planned_in)
+        if row := connection.execute(query).first():
+            return epoch, StoredPlan(row.solver, row.scenario, row.plan)
+    return None
+
+
+def read_nodes(connection: sa.Connection, pool: str) -> dict[str, StoredNode]:
+    rows = connection.execute(nodes.select().where(nodes.c.pool == pool))
+    return {row.id: StoredNode(row.known, row.desired) for row in rows}

@@ -1,0 +1,77 @@
+"""Charges and costs in integer micro-units: entries by epoch, and totals that outlive them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from controlplane.store.database import upsert
+from controlplane.store.schema import epochs, ledger, totals
+
+SERVICE = "service"
+NODE = "node"
+PAGE_ENTRIES = 10_000
+MAX_MICROS = 2**63 - 1
+
+
+class Account(NamedTuple):
+    kind: str
+    name: str
+
+
+class Entry(NamedTuple):
+    epoch: int
+    time: float
+    account: Account
+    micros: int
+
+
+@dataclass(frozen=True)
+class Page:
+    totals: Mapping[Account, int]
+    entries: list[Entry]
+    next_after_epoch: int
+
+
+def post(connection: sa.Connection, pool: str, epoch: int, micros: Mapping[Account, int]) -> None:
+    rows = [
+        {"pool": pool, "kind": account.kind, "account": account.name, "micros": amount}
+        for account, amount in micros.items()
+    ]
+    if rows:
+        connection.execute(ledger.insert(), [row | {"epoch": epoch} for row in rows])
+
+    def add(new: sa.ColumnCollection[str, sa.Column[int]]) -> dict[str, object]:
+        # A total stops at the column's limit. An overflow would fail every later epoch.
+        fits = totals.c.micros <= sa.literal(MAX_MICROS, sa.BigInteger) - new.micros
+        return {"micros": sa.case((fits, totals.c.micros + new.micros), else_=MAX_MICROS)}
+
+    upsert(connection, totals, rows, add)
+
+
+def read(connection: sa.Connection, pool: str, kind: str, name: str, after_epoch: int) -> Page:
+    """An empty `kind` or `name` matches any."""
+
+    def matching(table: sa.Table) -> list[sa.ColumnElement[bool]]:
+        wanted = {"pool": pool, "kind": kind, "account": name}
+        return [table.c[column] == value for column, value in wanted.items() if value]
+
+    sums = totals.select().where(*matching(totals)).order_by(totals.c.kind, totals.c.account)
+    later = [*matching(ledger), ledger.c.epoch > after_epoch]
+    page_end = sa.select(ledger.c.epoch).where(*later).order_by(ledger.c.epoch)
+    last = connection.scalar(page_end.offset(PAGE_ENTRIES - 1).limit(1)) or 0
+    query = (
+        sa.select(ledger, epochs.c.time)
+        .join(epochs, (epochs.c.pool == ledger.c.pool) & (epochs.c.number == ledger.c.epoch))
+        .where(*later, ledger.c.epoch <= last if last else sa.true())
+        .order_by(ledger.c.epoch, ledger.c.kind, ledger.c.account)
+    )
+    return Page(
+        {Account(row.kind, row.account): row.micros for row in connection.execute(sums)},
+        [
+            Entry(row.epoch, row.time, Account(row.kind, row.account), row.micros)
+            for row in connection.execute(query)
+        ],
+        next_after_epoch=last,
+    )

@@ -1,0 +1,132 @@
+"""The tables as they are now. A change here needs a migration; a test holds the two together.
+
+Times are seconds since 1970, UTC.
+"""
+
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+metadata = MetaData()
+
+leader = Table(
+    "leader",
+    metadata,
+    Column("term", BigInteger, primary_key=True, autoincrement=False),
+    Column("address", Text, nullable=False),
+    Column("expires", Double, nullable=False),
+)
+
+pools = Table(
+    "pools",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("mechanism", Text, nullable=False),
+)
+
+# What calls have put in a pool: buyers, node settings and so on. `body` is JSON.
+entries = Table(
+    "entries",
+    metadata,
+    Column("pool", Text, primary_key=True),
+    Column("kind", Text, primary_key=True),
+    Column("key", Text, primary_key=True),
+    Column("position", BigInteger, nullable=False),
+    Column("body", Text, nullable=False),
+)
+
+# What was last known of a node (JSON), and its encoded DesiredState.
+nodes = Table(
+    "nodes",
+    metadata,
+    Column("pool", Text, primary_key=True),
+    Column("id", Text, primary_key=True),
+    Column("known", Text, nullable=False),
+    Column("desired", LargeBinary, nullable=False),
+)
+
+epochs = Table(
+    "epochs",
+    metadata,
+    Column("pool", Text, primary_key=True),
+    Column("number", BigInteger, primary_key=True),
+    Column("time", Double, nullable=False),
+    Column("planned_in", BigInteger, nullable=False),
+    Column("revenue", Double, nullable=False),
+    Column("cost", Double, nullable=False),
+    Column("moves", Integer, nullable=False),
+    Column("admitted", Integer, nullable=False),
+    Column("refused", Integer, nullable=False),
+    Index("epochs_by_time", "pool", "time"),
+)
+
+# A plan is stored once, by the epoch that solved it. Both documents are JSON under zlib.
+plans = Table(
+    "plans",
+    metadata,
+    Column("pool", Text, primary_key=True),
+    Column("epoch", BigInteger, primary_key=True),
+    Column("solver", Text, nullable=False),
+    Column("scenario", LargeBinary, nullable=False),
+    Column("plan", LargeBinary, nullable=False),
+)
+
+ledger = Table(
+    "ledger",
+    metadata,
+    Column("pool", Text, primary_key=True),
+    Column("epoch", BigInteger, primary_key=True),
+    Column("kind", Text, primary_key=True),
+    Column("account", Text, primary_key=True),
+    Column("micros", BigInteger, nullable=False),
+)
+
+totals = Table(
+    "totals",
+    metadata,
+    Column("pool", Text, primary_key=True),
+    Column("kind", Text, primary_key=True),
+    Column("account", Text, primary_key=True),
+    Column("micros", BigInteger, nullable=False),
+)
+
+# Calls that have had their effect, so that a retry has none.
+calls = Table(
+    "calls",
+    metadata,
+    Column("key", Text, primary_key=True),
+    Column("digest", Text, nullable=False),
+    Column("time", Double, nullable=False, index=True),
+)
+
+audit = Table(
+    "audit",
+    metadata,
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    Column("time", Double, nullable=False, index=True),
+    Column("caller", Text, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("pool", Text, nullable=False),
+    Column("target", Text, nullable=False),
+    Column("detail", Text, nullable=False),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("digest", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("pool", Text, nullable=False),
+    Column("services", Text, nullable=False),
+    Column("created", Double, nullable=False),
+    Column("revoked", Double),
+)
