@@ -1,13 +1,15 @@
 """The asyncio client."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Sequence
+import contextlib
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import grpc
 from google.protobuf.message import Message
 
 from edgemarket import _watches
+from edgemarket._bidding import Bidding
 from edgemarket._connection import Attempts, Connection, PathLike, method_path, prepared, serialize
 from edgemarket._watches import StateT, Watch
 from edgemarket.v1 import marketplace_pb2 as pb
@@ -30,10 +32,12 @@ class AsyncClient:
         cert: PathLike | None = None,
         key: PathLike | None = None,
         timeout_s: float = 30.0,
+        retry_s: float | None = None,
     ) -> None:
         self._connection = Connection[grpc.aio.Channel](server, token, ca, cert, key, grpc.aio)
         self._pool = pool
         self._timeout_s = timeout_s
+        self._retry_s = retry_s
 
     async def __aenter__(self) -> Self:
         return self
@@ -76,9 +80,29 @@ class AsyncClient:
     ) -> AsyncGenerator[Placement, None]:
         return self._newest(_watches.placement(self._pool, service_id, after_epoch))
 
+    async def bid_privately(
+        self, service_id: str, values: Mapping[str, float], max_value: float | None = None
+    ) -> None:
+        bidding = Bidding(self._pool, service_id, values, max_value)
+        attempts = Attempts(self._connection, timeout_s=None)
+        while True:
+            failure = None
+            stream: Any = self._connection.channel(attempts.begin()).stream_stream(
+                method_path(bidding.opening), serialize, pb.BidPrivatelyResponse.FromString
+            )(metadata=self._connection.metadata)
+            try:
+                await _write(stream, bidding.opening)
+                async for announcement in stream:
+                    await _write(stream, bidding.answer(announcement))
+            except grpc.RpcError as error:
+                failure = error
+            finally:
+                stream.cancel()
+            await asyncio.sleep(attempts.after(failure))
+
     async def call(self, request: Message, response_type: type[ResponseT]) -> ResponseT:
         request = prepared(request, self._pool)
-        attempts = Attempts(self._connection, self._timeout_s)
+        attempts = Attempts(self._connection, self._timeout_s, self._retry_s)
         while True:
             method = self._connection.channel(attempts.begin()).unary_unary(
                 method_path(request), serialize, response_type.FromString
@@ -128,3 +152,9 @@ class AsyncClient:
             except grpc.aio.UsageError:  # The client was closed.
                 return
             await asyncio.sleep(attempts.after(failure))
+
+
+async def _write(stream: Any, request: Message) -> None:
+    """A write to a stream that has ended fails without the cause, which the next read gives."""
+    with contextlib.suppress(asyncio.InvalidStateError, grpc.RpcError):
+        await stream.write(request)

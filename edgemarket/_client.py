@@ -1,14 +1,16 @@
 """The blocking client."""
 
+import queue
 import threading
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 import grpc
 from google.protobuf.message import Message
 
 from edgemarket import _watches
+from edgemarket._bidding import Bidding
 from edgemarket._connection import Attempts, Connection, PathLike, method_path, prepared, serialize
 from edgemarket._watches import StateT, Watch
 from edgemarket.v1 import marketplace_pb2 as pb
@@ -26,7 +28,8 @@ class Client:
     `cert` and `key` are a client certificate. What is not given is taken from the environment:
     EDGEMARKET_SERVER, EDGEMARKET_TOKEN, EDGEMARKET_CA, EDGEMARKET_CERT and EDGEMARKET_KEY.
 
-    While no controller is available a call is retried, safely, for up to `timeout_s`.
+    A call has `timeout_s` in all. While no controller is available it is retried, safely: for
+    all of that time, or for `retry_s`.
     """
 
     def __init__(
@@ -39,10 +42,13 @@ class Client:
         cert: PathLike | None = None,
         key: PathLike | None = None,
         timeout_s: float = 30.0,
+        retry_s: float | None = None,
     ) -> None:
         self._connection = Connection[grpc.Channel](server, token, ca, cert, key, grpc)
         self._pool = pool
         self._timeout_s = timeout_s
+        self._retry_s = retry_s
+        self._closed = threading.Event()
         self._readers: set[_Reader[Any]] = set()
 
     def __enter__(self) -> Self:
@@ -53,6 +59,7 @@ class Client:
 
     def close(self) -> None:
         """End all watches and close the connection."""
+        self._closed.set()
         for reader in list(self._readers):
             reader.stop()
         for channel in self._connection.channels.values():
@@ -94,10 +101,35 @@ class Client:
         """As `watch_prices`, for a placement. Raises NOT_FOUND once the service is withdrawn."""
         return self._newest(_watches.placement(self._pool, service_id, after_epoch))
 
+    def bid_privately(
+        self, service_id: str, values: Mapping[str, float], max_value: float | None = None
+    ) -> None:
+        """Answer each epoch's prices for a service whose bid is private, until the client closes.
+
+        `values` and `max_value` are as in a declared bid, and never leave this process.
+        """
+        bidding = Bidding(self._pool, service_id, values, max_value)
+        attempts = Attempts(self._connection, timeout_s=None)
+        while not self._closed.is_set():
+            failure = None
+            answers: queue.SimpleQueue[pb.BidPrivatelyRequest | None] = queue.SimpleQueue()
+            answers.put(bidding.opening)
+            try:
+                for announcement in self._connection.channel(attempts.begin()).stream_stream(
+                    method_path(bidding.opening), serialize, pb.BidPrivatelyResponse.FromString
+                )(iter(answers.get, None), metadata=self._connection.metadata):
+                    answers.put(bidding.answer(announcement))
+            except grpc.RpcError as error:
+                failure = error
+            finally:
+                answers.put(None)
+            if not self._closed.is_set():
+                self._closed.wait(attempts.after(failure))
+
     def call(self, request: Message, response_type: type[ResponseT]) -> ResponseT:
         """Make any unary call of `edgemarket.v1`. The request's type selects the method."""
         request = prepared(request, self._pool)
-        attempts = Attempts(self._connection, self._timeout_s)
+        attempts = Attempts(self._connection, self._timeout_s, self._retry_s)
         while True:
             method = self._connection.channel(attempts.begin()).unary_unary(
                 method_path(request), serialize, response_type.FromString

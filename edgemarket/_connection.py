@@ -89,9 +89,12 @@ class Connection(Generic[ChannelT]):
 class Attempts:
     """Retries of one call or watch. Only an unavailable controller is tried again."""
 
-    def __init__(self, connection: Connection[Any], timeout_s: float | None) -> None:
+    def __init__(
+        self, connection: Connection[Any], timeout_s: float | None, retry_s: float | None = None
+    ) -> None:
         self._connection = connection
         self._deadline = None if timeout_s is None else time.monotonic() + timeout_s
+        self._give_up_at = self._deadline if retry_s is None else time.monotonic() + retry_s
         self._backoff = Backoff(first_s=0.1, max_s=2, stable_s=5)
         self._server = connection.current
         self._started = time.monotonic()
@@ -115,9 +118,8 @@ class Attempts:
             self._connection.turn_from(self._server, trailers.get(LEADER_METADATA))
         if error is None:
             return wait_s
-        remaining_s = self.remaining_s()
         if error.code() is grpc.StatusCode.UNAVAILABLE:
-            if remaining_s is None or wait_s < remaining_s:
+            if self._give_up_at is None or time.monotonic() + wait_s < self._give_up_at:
                 return wait_s
             raise CallError(error.code(), f"{self._server}: {error.details()}") from None
         raise CallError(error.code(), error.details() or "", _violations(trailers)) from None

@@ -8,12 +8,14 @@ In every request `pool` may be empty when the controller has one pool. A change 
 gives INVALID_ARGUMENT with a google.rpc.BadRequest that names each field.
 """
 
+from collections import abc as _abc
 from edgemarket.v1 import ledger_pb2 as _ledger_pb2
 from edgemarket.v1 import placement_pb2 as _placement_pb2
 from edgemarket.v1 import service_pb2 as _service_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import field_mask_pb2 as _field_mask_pb2
 from google.protobuf import message as _message
+from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -506,6 +508,136 @@ class WatchPlacementResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___WatchPlacementResponse: _TypeAlias = WatchPlacementResponse  # noqa: Y015
+
+@_typing.final
+class BidPrivatelyRequest(_message.Message):
+    """The first message names the service. Each later one answers an announcement."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class BidsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    POOL_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    BIDS_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    """The pool's name."""
+    id: _builtins.str
+    """The service's id."""
+    @_builtins.property
+    def bids(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """Money to spend on each node, by id. Bids that exceed the budget are scaled down."""
+
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        id: _builtins.str = ...,
+        bids: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bids", b"bids", "id", b"id", "pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BidPrivatelyRequest: _TypeAlias = BidPrivatelyRequest  # noqa: Y015
+
+@_typing.final
+class BidPrivatelyResponse(_message.Message):
+    """An announcement. There is no other until it has been answered."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class PricesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class VcpusEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    PRICES_FIELD_NUMBER: _builtins.int
+    VCPUS_FIELD_NUMBER: _builtins.int
+    KEEPS_MONEY_FIELD_NUMBER: _builtins.int
+    BUDGET_FIELD_NUMBER: _builtins.int
+    keeps_money: _builtins.bool
+    """Whether the pool's utility is `profit`, so that money not spent is worth keeping."""
+    budget: _builtins.float
+    """The service's registered budget."""
+    @_builtins.property
+    def prices(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The price of one vCPU on each node that the service may buy."""
+
+    @_builtins.property
+    def vcpus(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The vCPUs on sale at each of those nodes."""
+
+    def __init__(
+        self,
+        *,
+        prices: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        vcpus: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        keeps_money: _builtins.bool = ...,
+        budget: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "keeps_money", b"keeps_money", "prices", b"prices", "vcpus", b"vcpus"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BidPrivatelyResponse: _TypeAlias = BidPrivatelyResponse  # noqa: Y015
 
 @_typing.final
 class GetBillRequest(_message.Message):

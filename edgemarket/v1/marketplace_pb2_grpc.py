@@ -83,6 +83,11 @@ class MarketplaceServiceStub:
                 request_serializer=edgemarket_dot_v1_dot_marketplace__pb2.WatchPlacementRequest.SerializeToString,
                 response_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.WatchPlacementResponse.FromString,
                 _registered_method=True)
+        self.BidPrivately = channel.stream_stream(
+                '/edgemarket.v1.MarketplaceService/BidPrivately',
+                request_serializer=edgemarket_dot_v1_dot_marketplace__pb2.BidPrivatelyRequest.SerializeToString,
+                response_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.BidPrivatelyResponse.FromString,
+                _registered_method=True)
         self.GetBill = channel.unary_unary(
                 '/edgemarket.v1.MarketplaceService/GetBill',
                 request_serializer=edgemarket_dot_v1_dot_marketplace__pb2.GetBillRequest.SerializeToString,
@@ -161,6 +166,15 @@ class MarketplaceServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def BidPrivately(self, request_iterator, context):
+        """Bids for a service whose bid is `private`, in a market pool. Each epoch the controller
+        announces prices and the bidder answers with money for each node, until the bids settle. A
+        bidder that is slow or gone keeps its last bids. A newer stream for the service ends this one.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetBill(self, request, context):
         """Returns what a service has been charged.
         """
@@ -215,6 +229,11 @@ def add_MarketplaceServiceServicer_to_server(servicer, server):
                     servicer.WatchPlacement,
                     request_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.WatchPlacementRequest.FromString,
                     response_serializer=edgemarket_dot_v1_dot_marketplace__pb2.WatchPlacementResponse.SerializeToString,
+            ),
+            'BidPrivately': grpc.stream_stream_rpc_method_handler(
+                    servicer.BidPrivately,
+                    request_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.BidPrivatelyRequest.FromString,
+                    response_serializer=edgemarket_dot_v1_dot_marketplace__pb2.BidPrivatelyResponse.SerializeToString,
             ),
             'GetBill': grpc.unary_unary_rpc_method_handler(
                     servicer.GetBill,
@@ -469,6 +488,33 @@ class MarketplaceService:
             '/edgemarket.v1.MarketplaceService/WatchPlacement',
             edgemarket_dot_v1_dot_marketplace__pb2.WatchPlacementRequest.SerializeToString,
             edgemarket_dot_v1_dot_marketplace__pb2.WatchPlacementResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def BidPrivately(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/edgemarket.v1.MarketplaceService/BidPrivately',
+            edgemarket_dot_v1_dot_marketplace__pb2.BidPrivatelyRequest.SerializeToString,
+            edgemarket_dot_v1_dot_marketplace__pb2.BidPrivatelyResponse.FromString,
             options,
             channel_credentials,
             insecure,

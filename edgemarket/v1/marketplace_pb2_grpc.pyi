@@ -62,6 +62,11 @@ class MarketplaceServiceStub:
     """Sends a service's placement each epoch, and whenever its endpoints change. Ends with NOT_FOUND
     when the service is withdrawn.
     """
+    BidPrivately: _grpc.StreamStreamMultiCallable[_marketplace_pb2.BidPrivatelyRequest, _marketplace_pb2.BidPrivatelyResponse]
+    """Bids for a service whose bid is `private`, in a market pool. Each epoch the controller
+    announces prices and the bidder answers with money for each node, until the bids settle. A
+    bidder that is slow or gone keeps its last bids. A newer stream for the service ends this one.
+    """
     GetBill: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.GetBillRequest, _marketplace_pb2.GetBillResponse]
     """Returns what a service has been charged."""
 
@@ -93,6 +98,11 @@ class MarketplaceServiceAsyncStub(MarketplaceServiceStub):
     WatchPlacement: _aio.UnaryStreamMultiCallable[_marketplace_pb2.WatchPlacementRequest, _marketplace_pb2.WatchPlacementResponse]  # type: ignore[assignment]
     """Sends a service's placement each epoch, and whenever its endpoints change. Ends with NOT_FOUND
     when the service is withdrawn.
+    """
+    BidPrivately: _aio.StreamStreamMultiCallable[_marketplace_pb2.BidPrivatelyRequest, _marketplace_pb2.BidPrivatelyResponse]  # type: ignore[assignment]
+    """Bids for a service whose bid is `private`, in a market pool. Each epoch the controller
+    announces prices and the bidder answers with money for each node, until the bids settle. A
+    bidder that is slow or gone keeps its last bids. A newer stream for the service ends this one.
     """
     GetBill: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.GetBillRequest, _marketplace_pb2.GetBillResponse]  # type: ignore[assignment]
     """Returns what a service has been charged."""
@@ -176,6 +186,17 @@ class MarketplaceServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_abc.Iterator[_marketplace_pb2.WatchPlacementResponse], _abc.AsyncIterator[_marketplace_pb2.WatchPlacementResponse]]:
         """Sends a service's placement each epoch, and whenever its endpoints change. Ends with NOT_FOUND
         when the service is withdrawn.
+        """
+
+    @_abc_1.abstractmethod
+    def BidPrivately(
+        self,
+        request_iterator: _MaybeAsyncIterator[_marketplace_pb2.BidPrivatelyRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_marketplace_pb2.BidPrivatelyResponse], _abc.AsyncIterator[_marketplace_pb2.BidPrivatelyResponse]]:
+        """Bids for a service whose bid is `private`, in a market pool. Each epoch the controller
+        announces prices and the bidder answers with money for each node, until the bids settle. A
+        bidder that is slow or gone keeps its last bids. A newer stream for the service ends this one.
         """
 
     @_abc_1.abstractmethod

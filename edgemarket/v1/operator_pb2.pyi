@@ -41,7 +41,7 @@ class _NodeStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_NodeState.V
     NODE_STATE_READY: _NodeState.ValueType  # 3
     """Reporting, and in the plan."""
     NODE_STATE_DISCONNECTED: _NodeState.ValueType  # 4
-    """Silent for a short time. It keeps its place in the plan and gets no traffic."""
+    """Silent for a short time. It keeps its place in the plan, and its traffic."""
     NODE_STATE_LOST: _NodeState.ValueType  # 5
     """Silent for too long. Its load is planned elsewhere."""
     NODE_STATE_FLAPPING: _NodeState.ValueType  # 6
@@ -59,7 +59,7 @@ NODE_STATE_PENDING: NodeState.ValueType  # 2
 NODE_STATE_READY: NodeState.ValueType  # 3
 """Reporting, and in the plan."""
 NODE_STATE_DISCONNECTED: NodeState.ValueType  # 4
-"""Silent for a short time. It keeps its place in the plan and gets no traffic."""
+"""Silent for a short time. It keeps its place in the plan, and its traffic."""
 NODE_STATE_LOST: NodeState.ValueType  # 5
 """Silent for too long. Its load is planned elsewhere."""
 NODE_STATE_FLAPPING: NodeState.ValueType  # 6
@@ -213,6 +213,7 @@ class NodeCosts(_message.Message):
     PRICES_FIELD_NUMBER: _builtins.int
     RESERVE_PRICE_FIELD_NUMBER: _builtins.int
     SITE_FIELD_NUMBER: _builtins.int
+    COMPUTE_COST_FIELD_NUMBER: _builtins.int
     fixed_cost: _builtins.float
     """The cost of being switched on."""
     variable_cost: _builtins.float
@@ -221,6 +222,8 @@ class NodeCosts(_message.Message):
     """The lowest spot price, in a market pool."""
     site: _builtins.str
     """Its site, in place of the one that it reports."""
+    compute_cost: _builtins.float
+    """The cost of each Gbps of planned capacity, in a network pool."""
     @_builtins.property
     def prices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Its own menu of posted prices."""
@@ -233,11 +236,14 @@ class NodeCosts(_message.Message):
         prices: _abc.Iterable[_builtins.float] | None = ...,
         reserve_price: _builtins.float | None = ...,
         site: _builtins.str | None = ...,
+        compute_cost: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_fixed_cost", b"_fixed_cost", "_reserve_price", b"_reserve_price", "_site", b"_site", "_variable_cost", b"_variable_cost", "fixed_cost", b"fixed_cost", "reserve_price", b"reserve_price", "site", b"site", "variable_cost", b"variable_cost"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_compute_cost", b"_compute_cost", "_fixed_cost", b"_fixed_cost", "_reserve_price", b"_reserve_price", "_site", b"_site", "_variable_cost", b"_variable_cost", "compute_cost", b"compute_cost", "fixed_cost", b"fixed_cost", "reserve_price", b"reserve_price", "site", b"site", "variable_cost", b"variable_cost"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fixed_cost", b"_fixed_cost", "_reserve_price", b"_reserve_price", "_site", b"_site", "_variable_cost", b"_variable_cost", "fixed_cost", b"fixed_cost", "prices", b"prices", "reserve_price", b"reserve_price", "site", b"site", "variable_cost", b"variable_cost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_compute_cost", b"_compute_cost", "_fixed_cost", b"_fixed_cost", "_reserve_price", b"_reserve_price", "_site", b"_site", "_variable_cost", b"_variable_cost", "compute_cost", b"compute_cost", "fixed_cost", b"fixed_cost", "prices", b"prices", "reserve_price", b"reserve_price", "site", b"site", "variable_cost", b"variable_cost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__compute_cost: _TypeAlias = _typing.Literal["compute_cost"]  # noqa: Y015
+    _WhichOneofArgType__compute_cost: _TypeAlias = _typing.Literal["_compute_cost", b"_compute_cost"]  # noqa: Y015
     _WhichOneofReturnType__fixed_cost: _TypeAlias = _typing.Literal["fixed_cost"]  # noqa: Y015
     _WhichOneofArgType__fixed_cost: _TypeAlias = _typing.Literal["_fixed_cost", b"_fixed_cost"]  # noqa: Y015
     _WhichOneofReturnType__reserve_price: _TypeAlias = _typing.Literal["reserve_price"]  # noqa: Y015
@@ -246,6 +252,8 @@ class NodeCosts(_message.Message):
     _WhichOneofArgType__site: _TypeAlias = _typing.Literal["_site", b"_site"]  # noqa: Y015
     _WhichOneofReturnType__variable_cost: _TypeAlias = _typing.Literal["variable_cost"]  # noqa: Y015
     _WhichOneofArgType__variable_cost: _TypeAlias = _typing.Literal["_variable_cost", b"_variable_cost"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__compute_cost) -> _WhichOneofReturnType__compute_cost | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__fixed_cost) -> _WhichOneofReturnType__fixed_cost | None: ...
     @_typing.overload
@@ -445,8 +453,11 @@ class ServiceStatus(_message.Message):
     ID_FIELD_NUMBER: _builtins.int
     SERVICE_FIELD_NUMBER: _builtins.int
     PLACEMENT_FIELD_NUMBER: _builtins.int
+    MAX_BUDGET_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its id."""
+    max_budget: _builtins.float
+    """The operator's cap on its budgets."""
     @_builtins.property
     def service(self) -> _service_pb2.Service:
         """The service as registered, in a pricing or market pool."""
@@ -461,12 +472,15 @@ class ServiceStatus(_message.Message):
         id: _builtins.str = ...,
         service: _service_pb2.Service | None = ...,
         placement: _placement_pb2.Placement | None = ...,
+        max_budget: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "service", b"service"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_budget", b"_max_budget", "max_budget", b"max_budget", "placement", b"placement", "service", b"service"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "placement", b"placement", "service", b"service"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_budget", b"_max_budget", "id", b"id", "max_budget", b"max_budget", "placement", b"placement", "service", b"service"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__max_budget: _TypeAlias = _typing.Literal["max_budget"]  # noqa: Y015
+    _WhichOneofArgType__max_budget: _TypeAlias = _typing.Literal["_max_budget", b"_max_budget"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_budget) -> _WhichOneofReturnType__max_budget | None: ...
 
 Global___ServiceStatus: _TypeAlias = ServiceStatus  # noqa: Y015
 
@@ -827,6 +841,193 @@ class TriggerEpochResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___TriggerEpochResponse: _TypeAlias = TriggerEpochResponse  # noqa: Y015
+
+@_typing.final
+class DryRunRequest(_message.Message):
+    """Changes to try out."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class NodeCostsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___NodeCosts: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___NodeCosts | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class SchedulingEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: Global___Scheduling.ValueType
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Scheduling.ValueType = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    POOL_FIELD_NUMBER: _builtins.int
+    PUT_SERVICES_FIELD_NUMBER: _builtins.int
+    WITHDRAW_FIELD_NUMBER: _builtins.int
+    NODE_COSTS_FIELD_NUMBER: _builtins.int
+    SCHEDULING_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    """The pool's name."""
+    @_builtins.property
+    def put_services(self) -> _containers.RepeatedCompositeFieldContainer[_service_pb2.Service]:
+        """Services to register or replace."""
+
+    @_builtins.property
+    def withdraw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The ids of services, requests or applications to withdraw."""
+
+    @_builtins.property
+    def node_costs(self) -> _containers.MessageMap[_builtins.str, Global___NodeCosts]:
+        """Costs to set, by node id."""
+
+    @_builtins.property
+    def scheduling(self) -> _containers.ScalarMap[_builtins.str, Global___Scheduling.ValueType]:
+        """Nodes to cordon, drain or reopen, by id."""
+
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        put_services: _abc.Iterable[_service_pb2.Service] | None = ...,
+        withdraw: _abc.Iterable[_builtins.str] | None = ...,
+        node_costs: _abc.Mapping[_builtins.str, Global___NodeCosts] | None = ...,
+        scheduling: _abc.Mapping[_builtins.str, Global___Scheduling.ValueType] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["node_costs", b"node_costs", "pool", b"pool", "put_services", b"put_services", "scheduling", b"scheduling", "withdraw", b"withdraw"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DryRunRequest: _TypeAlias = DryRunRequest  # noqa: Y015
+
+@_typing.final
+class Move(_message.Message):
+    """A placement that would start or stop."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVICE_FIELD_NUMBER: _builtins.int
+    NODE_FIELD_NUMBER: _builtins.int
+    STARTS_FIELD_NUMBER: _builtins.int
+    service: _builtins.str
+    """The service's id."""
+    node: _builtins.str
+    """The node's id."""
+    starts: _builtins.bool
+    """Whether it would start, rather than stop."""
+    def __init__(
+        self,
+        *,
+        service: _builtins.str = ...,
+        node: _builtins.str = ...,
+        starts: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["node", b"node", "service", b"service", "starts", b"starts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Move: _TypeAlias = Move  # noqa: Y015
+
+@_typing.final
+class DryRunResponse(_message.Message):
+    """What the changes would do, set against the plan in force."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class RefusalsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    PROFIT_BEFORE_FIELD_NUMBER: _builtins.int
+    PROFIT_AFTER_FIELD_NUMBER: _builtins.int
+    PRICES_BEFORE_FIELD_NUMBER: _builtins.int
+    PRICES_AFTER_FIELD_NUMBER: _builtins.int
+    MOVES_FIELD_NUMBER: _builtins.int
+    REFUSALS_FIELD_NUMBER: _builtins.int
+    profit_before: _builtins.float
+    """Revenue less cost, now."""
+    profit_after: _builtins.float
+    """Revenue less cost, with the changes."""
+    @_builtins.property
+    def prices_before(self) -> _placement_pb2.Prices:
+        """The prices now."""
+
+    @_builtins.property
+    def prices_after(self) -> _placement_pb2.Prices:
+        """The prices with the changes."""
+
+    @_builtins.property
+    def moves(self) -> _containers.RepeatedCompositeFieldContainer[Global___Move]:
+        """What would start and stop."""
+
+    @_builtins.property
+    def refusals(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """The services that would be refused, each with the reason."""
+
+    def __init__(
+        self,
+        *,
+        profit_before: _builtins.float = ...,
+        profit_after: _builtins.float = ...,
+        prices_before: _placement_pb2.Prices | None = ...,
+        prices_after: _placement_pb2.Prices | None = ...,
+        moves: _abc.Iterable[Global___Move] | None = ...,
+        refusals: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["prices_after", b"prices_after", "prices_before", b"prices_before"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["moves", b"moves", "prices_after", b"prices_after", "prices_before", b"prices_before", "profit_after", b"profit_after", "profit_before", b"profit_before", "refusals", b"refusals"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DryRunResponse: _TypeAlias = DryRunResponse  # noqa: Y015
 
 @_typing.final
 class GetLedgerRequest(_message.Message):

@@ -80,6 +80,11 @@ class OperatorServiceStub:
                 request_serializer=edgemarket_dot_v1_dot_operator__pb2.TriggerEpochRequest.SerializeToString,
                 response_deserializer=edgemarket_dot_v1_dot_operator__pb2.TriggerEpochResponse.FromString,
                 _registered_method=True)
+        self.DryRun = channel.unary_unary(
+                '/edgemarket.v1.OperatorService/DryRun',
+                request_serializer=edgemarket_dot_v1_dot_operator__pb2.DryRunRequest.SerializeToString,
+                response_deserializer=edgemarket_dot_v1_dot_operator__pb2.DryRunResponse.FromString,
+                _registered_method=True)
         self.GetLedger = channel.unary_unary(
                 '/edgemarket.v1.OperatorService/GetLedger',
                 request_serializer=edgemarket_dot_v1_dot_operator__pb2.GetLedgerRequest.SerializeToString,
@@ -155,6 +160,13 @@ class OperatorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DryRun(self, request, context):
+        """Plans the pool as if some changes had been made, and commits nothing.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetLedger(self, request, context):
         """Returns charges and costs.
         """
@@ -209,6 +221,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.TriggerEpoch,
                     request_deserializer=edgemarket_dot_v1_dot_operator__pb2.TriggerEpochRequest.FromString,
                     response_serializer=edgemarket_dot_v1_dot_operator__pb2.TriggerEpochResponse.SerializeToString,
+            ),
+            'DryRun': grpc.unary_unary_rpc_method_handler(
+                    servicer.DryRun,
+                    request_deserializer=edgemarket_dot_v1_dot_operator__pb2.DryRunRequest.FromString,
+                    response_serializer=edgemarket_dot_v1_dot_operator__pb2.DryRunResponse.SerializeToString,
             ),
             'GetLedger': grpc.unary_unary_rpc_method_handler(
                     servicer.GetLedger,
@@ -460,6 +477,33 @@ class OperatorService:
             '/edgemarket.v1.OperatorService/TriggerEpoch',
             edgemarket_dot_v1_dot_operator__pb2.TriggerEpochRequest.SerializeToString,
             edgemarket_dot_v1_dot_operator__pb2.TriggerEpochResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DryRun(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/edgemarket.v1.OperatorService/DryRun',
+            edgemarket_dot_v1_dot_operator__pb2.DryRunRequest.SerializeToString,
+            edgemarket_dot_v1_dot_operator__pb2.DryRunResponse.FromString,
             options,
             channel_credentials,
             insecure,

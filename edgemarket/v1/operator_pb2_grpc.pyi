@@ -55,6 +55,8 @@ class OperatorServiceStub:
     """Returns a kept plan with the scenario that it was made from."""
     TriggerEpoch: _grpc.UnaryUnaryMultiCallable[_operator_pb2.TriggerEpochRequest, _operator_pb2.TriggerEpochResponse]
     """Runs an epoch now and waits for it. ABORTED, with the cause, if it fails."""
+    DryRun: _grpc.UnaryUnaryMultiCallable[_operator_pb2.DryRunRequest, _operator_pb2.DryRunResponse]
+    """Plans the pool as if some changes had been made, and commits nothing."""
     GetLedger: _grpc.UnaryUnaryMultiCallable[_operator_pb2.GetLedgerRequest, _operator_pb2.GetLedgerResponse]
     """Returns charges and costs."""
 
@@ -83,6 +85,8 @@ class OperatorServiceAsyncStub(OperatorServiceStub):
     """Returns a kept plan with the scenario that it was made from."""
     TriggerEpoch: _aio.UnaryUnaryMultiCallable[_operator_pb2.TriggerEpochRequest, _operator_pb2.TriggerEpochResponse]  # type: ignore[assignment]
     """Runs an epoch now and waits for it. ABORTED, with the cause, if it fails."""
+    DryRun: _aio.UnaryUnaryMultiCallable[_operator_pb2.DryRunRequest, _operator_pb2.DryRunResponse]  # type: ignore[assignment]
+    """Plans the pool as if some changes had been made, and commits nothing."""
     GetLedger: _aio.UnaryUnaryMultiCallable[_operator_pb2.GetLedgerRequest, _operator_pb2.GetLedgerResponse]  # type: ignore[assignment]
     """Returns charges and costs."""
 
@@ -162,6 +166,14 @@ class OperatorServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_operator_pb2.TriggerEpochResponse, _abc.Awaitable[_operator_pb2.TriggerEpochResponse]]:
         """Runs an epoch now and waits for it. ABORTED, with the cause, if it fails."""
+
+    @_abc_1.abstractmethod
+    def DryRun(
+        self,
+        request: _operator_pb2.DryRunRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_operator_pb2.DryRunResponse, _abc.Awaitable[_operator_pb2.DryRunResponse]]:
+        """Plans the pool as if some changes had been made, and commits nothing."""
 
     @_abc_1.abstractmethod
     def GetLedger(
