@@ -8,7 +8,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
+from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeVar
 
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.scenario.types import Scenario
@@ -107,6 +107,19 @@ class Table:
     rows: Sequence[Sequence[str | float | None]]
 
 
+class Rounds(Protocol):
+    """One epoch's exchange with buyers who keep their valuations to themselves."""
+
+    def announcement(self, buyer_id: str) -> Mapping[str, Any] | None:
+        """What to tell a buyer this round; None if it is no private bidder of the scenario."""
+
+    def step(self, bids: Mapping[str, Mapping[str, float]]) -> bool:
+        """Take the bids of those who answered. Returns whether the bids have settled."""
+
+    def scenario(self) -> Scenario:
+        """The scenario to plan, with the last bids in it."""
+
+
 S = TypeVar("S", bound=Scenario)
 P = TypeVar("P", bound=Plan)
 
@@ -127,6 +140,7 @@ class Mechanism(ABC, Generic[S, P]):
     """The scenario's list of buyers."""
     part_types: ClassVar[Mapping[str, type[Part]]] = {}
     """By kind, which is also how the store files them."""
+    takes_private_bids: ClassVar[bool] = False
     generator_type: ClassVar[type[Model]]
     """Settings for `generate`; each field becomes a flag, with its description as the help."""
 
@@ -157,6 +171,10 @@ class Mechanism(ABC, Generic[S, P]):
     @abstractmethod
     def generate(self, settings: Any) -> S:
         """A seeded scenario from an instance of `generator_type`."""
+
+    def rounds(self, scenario: S, last: S | None, previous: P | None) -> Rounds:
+        """With `takes_private_bids`: an epoch's rounds, starting from the bids in `last`."""
+        raise NotImplementedError
 
     def frame(self, document: Mapping[str, Any]) -> S:
         """A pool's frame, from its config: a scenario's policy and topology, with no contents."""

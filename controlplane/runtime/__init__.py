@@ -1,0 +1,1 @@
+"""The running controller: the fleet, the epoch loop, workers, dispatch and billing."""

@@ -1,0 +1,30 @@
+"""Tells watchers that there is news. Nothing is queued, so a slow watcher costs nobody anything."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable, Iterator
+
+
+class Changes:
+    def __init__(self) -> None:
+        self._watchers: dict[str | None, set[asyncio.Event]] = {}
+
+    @contextlib.contextmanager
+    def watch(self, service: str | None = None) -> Iterator[asyncio.Event]:
+        """An event that is set at each epoch and, if a service is named, at other news of it."""
+        event = asyncio.Event()
+        self._watchers.setdefault(service, set()).add(event)
+        try:
+            yield event
+        finally:
+            self._watchers[service].discard(event)
+            if not self._watchers[service]:
+                del self._watchers[service]
+
+    def announce(self, services: Iterable[str | None]) -> None:
+        for service in services:
+            for event in self._watchers.get(service, ()):
+                event.set()
+
+    def announce_all(self) -> None:
+        self.announce(self._watchers)

@@ -1,0 +1,189 @@
+"""The controller's config file. docs/configuration.md says what each setting is for."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism, mechanism_of
+from controlplane.runtime.orders import defaults_problems
+from controlplane.runtime.roster import settings_problems
+from controlplane.scenario.types import Scenario
+from edgemarket.internal.channels import DEFAULT_SERVER
+from edgemarket.internal.schema import (
+    Amount,
+    Id,
+    InputError,
+    Integer,
+    Model,
+    Positive,
+    Version,
+    Violation,
+    duplicates,
+    id_problem,
+    suggestion,
+)
+from edgemarket.internal.settings import (
+    Address,
+    ConfigPath,
+    ExistingFile,
+    HostPort,
+    LogSettings,
+    MqttSettings,
+    Seconds,
+    read_secret,
+)
+
+DEFAULT_HTTP = "127.0.0.1:7412"
+DATABASE_FILE = "edgemarket.db"
+
+AtLeastOne = Annotated[Integer, Field(ge=1)]
+
+
+class ServerTls(Model):
+    cert: ExistingFile
+    key: ExistingFile
+    client_ca: ExistingFile | None = None
+
+
+class GrpcSettings(Model):
+    listen: HostPort = DEFAULT_SERVER
+    advertise: HostPort | None = None
+    tls: ServerTls | None = None
+
+
+class HttpSettings(Model):
+    listen: HostPort = DEFAULT_HTTP
+    tls: ServerTls | None = None
+
+
+class BrokerSettings(MqttSettings):
+    embedded: bool = False
+
+
+class Retention(Model):
+    days: Positive = 30
+    plans: AtLeastOne = 200
+    audit_days: Positive = 365
+
+
+class Limits(Model):
+    message_mib: Annotated[AtLeastOne, Field(le=1024)] = 16
+    list_length: AtLeastOne = 20_000
+    calls_per_s: Positive = 1_000
+    streams: AtLeastOne = 2_000
+    nodes: AtLeastOne = 20_000
+    services: AtLeastOne = 20_000
+    parts: AtLeastOne = 500_000
+
+
+class Patience(Model):
+    """How long a pool puts up with silent nodes and failing workloads."""
+
+    lost_after_s: Seconds = 45
+    flap_limit: AtLeastOne = 5
+    flap_window_s: Seconds = 300
+    steady_s: Seconds = 60
+    failure_limit: AtLeastOne = 3
+    avoid_s: Seconds = 600
+    drain_s: Amount = 5
+    drain_timeout_s: Seconds = 180
+    solver_grace_s: Seconds = 15
+
+
+class PoolConfig(Model):
+    name: Id
+    scenario: dict[str, Any]
+    """A scenario without its version and its contents: the mechanism, policy and topology."""
+    nodes: tuple[dict[str, Any], ...] = ()
+    node_defaults: dict[str, Any] = {}
+    admit_all: bool = False
+    service_defaults: dict[str, Any] = {}
+    method: str = "auto"
+    epoch_s: Seconds = 30
+    time_limit_s: Seconds = 10
+    debounce_s: Seconds = 0.5
+    patience: Patience = Patience()
+
+    @cached_property
+    def frame(self) -> Scenario:
+        mechanism = mechanism_of(self.scenario)
+        for name in ("nodes", mechanism.buyer_field):
+            if name in self.scenario:
+                message = "does not belong here: nodes are listed beside `scenario`, and clients"
+                raise InputError.of(name, f"{message} submit the rest")
+        frame: Scenario = mechanism.frame({"version": 1, **self.scenario})
+        return frame
+
+    @property
+    def mechanism(self) -> AnyMechanism:
+        return MECHANISMS[self.frame.mechanism]
+
+    def problems(self) -> Iterator[Violation]:
+        try:
+            mechanism, frame = self.mechanism, self.frame
+        except InputError as error:
+            yield from error.under("scenario").violations
+            return
+        if self.method not in mechanism.live_methods:
+            hint = suggestion(self.method, mechanism.live_methods)
+            yield Violation("method", f"a running pool cannot use {self.method!r}; {hint}")
+        for violation in defaults_problems(mechanism, self.service_defaults):
+            yield violation.under("service_defaults")
+        defaults = list(settings_problems(mechanism, frame, self.node_defaults, self.admit_all))
+        yield from (violation.under("node_defaults") for violation in defaults)
+        yield from duplicates("nodes", (str(node.get("id")) for node in self.nodes))
+        for index, node in enumerate(self.nodes):
+            if problem := "is required" if node.get("id") is None else id_problem(str(node["id"])):
+                yield Violation(f"nodes[{index}].id", problem)
+            elif not defaults:
+                found = settings_problems(mechanism, frame, self.node_defaults | node, True)
+                yield from (violation.under(f"nodes[{index}]") for violation in found)
+
+
+class Config(Model):
+    version: Version
+    pools: Annotated[tuple[PoolConfig, ...], Field(min_length=1)]
+    grpc: GrpcSettings = GrpcSettings()
+    http: HttpSettings = HttpSettings()
+    mqtt: BrokerSettings = BrokerSettings()
+    auth: Literal["none", "tokens"] = "none"
+    state_dir: ConfigPath = Field(default=Path("state"), validate_default=True)
+    database_url: str | None = Field(default=None, repr=False)
+    database_url_file: ExistingFile | None = None
+    lease_s: Annotated[Seconds, Field(ge=1)] = 10
+    workers: Annotated[AtLeastOne, Field(le=256)] = 2
+    dask_scheduler: str | None = None
+    dask_tls: ServerTls | None = None
+    retention: Retention = Retention()
+    limits: Limits = Limits()
+    log: LogSettings = LogSettings()
+
+    def database(self) -> str:
+        """A PostgreSQL URL, or the path of the SQLite file."""
+        url = read_secret(self.database_url_file) if self.database_url_file else self.database_url
+        if url is not None and "://" not in url:
+            raise InputError.of("database_url", "should start with postgresql://")
+        return url or str(self.state_dir / DATABASE_FILE)
+
+    def problems(self) -> Iterator[Violation]:
+        yield from duplicates("pools", (pool.name for pool in self.pools), "name")
+        for index, pool in enumerate(self.pools):
+            yield from (violation.under(f"pools[{index}]") for violation in pool.problems())
+        if self.database_url and self.database_url_file:
+            yield Violation("database_url_file", "cannot be combined with database_url")
+        if self.mqtt.embedded and (self.mqtt.tls or self.mqtt.username):
+            yield Violation("mqtt.embedded", "has no TLS or passwords; use Mosquitto for those")
+
+    def exposures(self) -> Iterator[Violation]:
+        """Listeners that anyone beyond this machine could use without proving who they are."""
+        unguarded = {"mqtt.broker": self.mqtt.broker} if self.mqtt.embedded else {}
+        if self.auth == "none":
+            unguarded |= {"grpc.listen": self.grpc.listen, "http.listen": self.http.listen}
+        for field, address in unguarded.items():
+            if not Address.parse(address).is_loopback:
+                message = f"{address} is beyond loopback and has no authentication"
+                fix = "use Mosquitto" if field.startswith("mqtt") else "set `auth: tokens`"
+                yield Violation(field, f"{message}; {fix}, or pass --insecure-no-auth")

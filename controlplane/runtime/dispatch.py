@@ -1,0 +1,42 @@
+"""Publishes desired states. Only each node's newest is kept, so an outage builds no backlog."""
+
+import asyncio
+import itertools
+from typing import NoReturn
+
+import aiomqtt
+
+from edgemarket.internal import mqtt, topics
+from edgemarket.v1.agent_pb2 import DesiredState
+
+_BATCH = 200
+
+
+class Dispatcher:
+    def __init__(self) -> None:
+        self._unsent: dict[topics.Topic, DesiredState | None] = {}
+        self._work = asyncio.Event()
+
+    def send(self, pool: str, node: str, state: DesiredState | None) -> None:
+        """None removes the node's retained state from the broker."""
+        self._unsent[topics.Topic(pool, node, topics.DESIRED)] = state
+        self._work.set()
+
+    async def run(self, client: aiomqtt.Client) -> NoReturn:
+        """What is in flight when a connection ends is lost; the next one publishes everything."""
+        while True:
+            await self._work.wait()
+            batch = list(itertools.islice(self._unsent, _BATCH))
+            if not batch:
+                self._work.clear()
+            sent = await asyncio.gather(
+                *(_publish(client, topic, self._unsent.pop(topic)) for topic in batch),
+                return_exceptions=True,
+            )
+            for failure in filter(None, sent):
+                raise failure
+
+
+async def _publish(client: aiomqtt.Client, topic: topics.Topic, state: DesiredState | None) -> None:
+    payload = state.SerializeToString() if state else b""
+    await mqtt.publish(client, str(topic), payload, qos=1, retain=True)

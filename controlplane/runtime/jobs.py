@@ -1,0 +1,63 @@
+"""The work of one solve, as it runs in a worker, and the interface to whatever runs it."""
+
+import json
+from dataclasses import dataclass
+from typing import Protocol
+
+from controlplane.mechanisms.interface import Plan
+from controlplane.mechanisms.outcome import Outcome
+from controlplane.mechanisms.planning import PlanRejectedError, make_plan
+from controlplane.mechanisms.registry import MECHANISMS, parse_plan, parse_scenario
+from controlplane.runtime.errors import PlanningError
+from controlplane.scenario.types import Scenario
+from controlplane.store.history import StoredPlan, pack, unpack
+from edgemarket.internal.schema import InputError
+
+_FAULTS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Job:
+    scenario: Scenario
+    method: str
+    time_limit_s: float
+    grace_s: float
+    """Time past the limit, for verification too, after which the worker is killed."""
+    previous: Plan | None
+    solver: str
+    """The pool's solver settings, to be stored with the plan."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A verified plan in each of the forms that the controller needs."""
+
+    plan: Plan
+    outcome: Outcome
+    stored: StoredPlan
+
+
+class Planner(Protocol):
+    async def solve(self, job: Job) -> Solution:
+        """Raises PlanningError if the solver hangs, crashes or returns a wrong plan."""
+
+    async def close(self) -> None: ...
+
+
+def run(job: Job) -> Solution:
+    try:
+        plan = make_plan(job.scenario, job.method, job.time_limit_s, job.previous)
+    except PlanRejectedError as error:
+        faults = "; ".join(error.faults[:_FAULTS_SHOWN])
+        raise PlanningError("rejected", f"the plan failed verification: {faults}") from None
+    except InputError as error:
+        raise PlanningError("rejected", f"the method cannot plan this pool: {error}") from None
+    outcome = MECHANISMS[plan.mechanism].outcome(job.scenario, plan)
+    stored = StoredPlan(job.solver, pack(job.scenario.document()), pack(plan.document()))
+    return Solution(plan, outcome, stored)
+
+
+def restore(stored: StoredPlan) -> tuple[Scenario, Solution]:
+    scenario = parse_scenario(json.loads(unpack(stored.scenario)), "the stored scenario")
+    plan = parse_plan(json.loads(unpack(stored.plan)), "the stored plan")
+    return scenario, Solution(plan, MECHANISMS[plan.mechanism].outcome(scenario, plan), stored)

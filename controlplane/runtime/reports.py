@@ -1,0 +1,70 @@
+"""Decodes and checks agents' payloads. This runs for every report, so the checks are plain code."""
+
+from collections.abc import Iterator
+from typing import TypeVar
+
+from google.protobuf.message import DecodeError
+
+from edgemarket.internal.schema import MAX_AMOUNT, InputError, Violation, id_problem, refuse
+from edgemarket.v1.agent_pb2 import Farewell, Report
+
+M = TypeVar("M", Report, Farewell)
+
+MAX_PAYLOAD_BYTES = 2**20
+MAX_INTERVAL_S = 600
+MAX_LABELS = 100
+MAX_TEXT = 1024
+_MAX_SEQUENCE = 2**62
+_AMOUNTS = ("vcpus", "storage_gb", "load_vcpus", "max_gbps", "ingress_gbps")
+
+
+def decode_report(payload: bytes) -> Report:
+    report = _decode(Report, payload)
+    refuse(_problems(report))
+    return report
+
+
+def decode_farewell(payload: bytes) -> Farewell:
+    return _decode(Farewell, payload)
+
+
+def _decode(kind: type[M], payload: bytes) -> M:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise InputError.of("payload", f"is over the limit of {MAX_PAYLOAD_BYTES} bytes")
+    try:
+        message = kind.FromString(payload)
+    except DecodeError:
+        raise InputError.of("payload", f"not a {kind.__name__} message") from None
+    if not 0 < len(message.instance) <= 64:
+        raise InputError.of("instance", "should have 1 to 64 characters")
+    return message
+
+
+def _problems(report: Report) -> Iterator[Violation]:
+    for name in _AMOUNTS:
+        if not 0 <= (amount := getattr(report, name)) <= MAX_AMOUNT:  # False for NaN too.
+            yield _not_an_amount(name, amount)
+    if not 0 < report.interval_s <= MAX_INTERVAL_S:
+        yield Violation("interval_s", f"should be above 0 and at most {MAX_INTERVAL_S}")
+    if not report.counter:
+        yield Violation("counter", "is required")
+    if report.applied_sequence > _MAX_SEQUENCE:
+        yield Violation("applied_sequence", f"should be at most {_MAX_SEQUENCE}")
+    if report.site and (problem := id_problem(report.site)):
+        yield Violation("site", problem)
+    labels = report.labels
+    if len(labels) > MAX_LABELS or any(max(len(k), len(labels[k])) > MAX_TEXT for k in labels):
+        yield Violation("labels", f"at most {MAX_LABELS}, of {MAX_TEXT} characters each")
+    if max(len(report.error), len(report.driver)) > MAX_TEXT:
+        yield Violation("error" if len(report.error) > MAX_TEXT else "driver", "is too long")
+    for index, status in enumerate(report.workloads):
+        if not 0 <= status.vcpus <= MAX_AMOUNT:
+            yield _not_an_amount(f"workloads[{index}].vcpus", status.vcpus)
+        if not 0 <= status.load_vcpus <= MAX_AMOUNT:
+            yield _not_an_amount(f"workloads[{index}].load_vcpus", status.load_vcpus)
+        if max(len(status.address), len(status.message), len(status.service)) > MAX_TEXT:
+            yield Violation(f"workloads[{index}]", f"has a text of over {MAX_TEXT} characters")
+
+
+def _not_an_amount(field: str, value: float) -> Violation:
+    return Violation(field, f"should be a number from 0 to {MAX_AMOUNT:g}, got {value}")
