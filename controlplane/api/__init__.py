@@ -1,0 +1,1 @@
+"""The controller as others see it: gRPC services, access rules, metrics and HTTP."""

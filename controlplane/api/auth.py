@@ -1,0 +1,92 @@
+"""Who is calling, and what each kind of caller may do."""
+
+import asyncio
+import contextlib
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NoReturn
+
+from controlplane.runtime.errors import DeniedError
+from controlplane.store import tokens
+from controlplane.store.database import Database
+from controlplane.store.errors import StoreError
+from controlplane.store.tokens import Role, Token
+
+REFRESH_S = 2.0
+
+
+class UnauthenticatedError(Exception):
+    """The call has no valid token."""
+
+
+class Access(Enum):
+    """The rule of a method or route. An operator passes all of them."""
+
+    PUBLIC = auto()
+    ANY_TOKEN = auto()
+    OWNER_OR_VIEWER = auto()
+    OWNER = auto()
+    VIEWER = auto()
+    OPERATOR = auto()
+
+
+@dataclass(frozen=True)
+class Caller:
+    token: Token
+    revoked: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def is_operator(self) -> bool:
+        return self.token.role is Role.OPERATOR
+
+    def check(self, access: Access, pool: str = "", service: str = "") -> None:
+        """Raises DeniedError. `pool` and `service` matter to the owners' rules only."""
+        role = self.token.role
+        if self.is_operator or access in (Access.PUBLIC, Access.ANY_TOKEN):
+            return
+        if role is Role.VIEWER and access in (Access.VIEWER, Access.OWNER_OR_VIEWER):
+            return
+        if role is Role.SERVICE and access in (Access.OWNER, Access.OWNER_OR_VIEWER):
+            if pool == self.token.pool and service in self.token.services:
+                return
+            raise DeniedError(f"token {self.token.name!r} is not for that service")
+        raise DeniedError(f"the {role} role may not do this")
+
+
+class Authenticator:
+    """Holds the tokens in memory. Without `required`, everyone is an anonymous operator."""
+
+    def __init__(self, database: Database, required: bool) -> None:
+        self._database = database
+        self._anonymous = None if required else Caller(Token("anonymous", Role.OPERATOR))
+        self._callers: dict[str, Caller] = {}
+        self._refreshing = asyncio.Lock()
+
+    def identify(self, secret: str) -> Caller:
+        if caller := self._anonymous or self._callers.get(tokens.digest(secret)):
+            return caller
+        if secret:
+            raise UnauthenticatedError("the token is unknown or has been revoked")
+        raise UnauthenticatedError("a token is required, as `authorization: Bearer SECRET`")
+
+    async def refresh(self) -> None:
+        async with self._refreshing:
+            stored = await self._database.read(tokens.read_all)
+            live = {digest: token for digest, token in stored.items() if token.revoked is None}
+            for digest in self._callers.keys() - live.keys():
+                self._callers.pop(digest).revoked.set()
+            for digest in live.keys() - self._callers.keys():
+                self._callers[digest] = Caller(live[digest])
+
+    async def keep_fresh(self) -> NoReturn:
+        """Another controller, or a command that opens the database itself, may change tokens."""
+        while True:
+            await asyncio.sleep(REFRESH_S)
+            with contextlib.suppress(StoreError):
+                await self.refresh()
+
+
+def bearer(header: str) -> str:
+    """The secret in an authorization header, or an empty string."""
+    scheme, _, secret = header.strip().partition(" ")
+    return secret.strip() if scheme.lower() == "bearer" else ""

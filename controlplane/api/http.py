@@ -1,0 +1,102 @@
+"""The HTTP routes. Like a gRPC method, each has a rule, and a route without one cannot be added."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from aiohttp import BasicAuth, web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from controlplane.api.auth import Access, Caller, UnauthenticatedError, bearer
+from controlplane.api.metrics import Scrape
+from controlplane.api.rpc import Backend
+from controlplane.runtime import errors
+from controlplane.store.errors import StoreError
+from edgemarket.internal.schema import InputError
+
+BACKEND = web.AppKey("backend", Backend)
+CALLER = web.RequestKey("caller", Caller)
+
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+_STATUSES: dict[type[Exception], int] = {
+    InputError: 400,
+    UnauthenticatedError: 401,
+    errors.DeniedError: 403,
+    errors.NotFoundError: 404,
+    errors.NotNowError: 409,
+    errors.OverLimitError: 429,
+    errors.StandbyError: 503,
+    StoreError: 503,
+}
+_CHALLENGE = {"WWW-Authenticate": 'Basic realm="edgemarket: any name, and a token as the password"'}
+
+
+@dataclass(frozen=True)
+class Route:
+    path: str
+    access: Access
+    handler: Handler
+
+
+async def healthz(request: web.Request) -> web.Response:
+    return web.Response(text="ok\n")
+
+
+async def readyz(request: web.Request) -> web.Response:
+    seat = request.app[BACKEND].seat
+    if not seat.leading:
+        problem = "standing by"
+    elif not seat.controller.broker_connected:
+        problem = "no connection to the broker"
+    elif not seat.database.writable:
+        problem = "the database cannot be written"
+    elif not all(pool.in_force for pool in seat.controller.pools.values()):
+        problem = "a pool has no plan yet"
+    else:
+        return web.Response(text="ready\n")
+    return web.Response(status=503, text=f"{problem}\n")
+
+
+async def metrics(request: web.Request) -> web.Response:
+    body = await asyncio.to_thread(generate_latest, Scrape(request.app[BACKEND].seat))
+    return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+
+ROUTES = (
+    Route("/healthz", Access.PUBLIC, healthz),
+    Route("/readyz", Access.PUBLIC, readyz),
+    Route("/metrics", Access.VIEWER, metrics),
+)
+
+
+def application(backend: Backend, routes: tuple[Route, ...]) -> web.Application:
+    app = web.Application(client_max_size=1024)
+    app[BACKEND] = backend
+    app.add_routes(web.get(route.path, _guarded(backend, route)) for route in routes)
+    return app
+
+
+def _guarded(backend: Backend, route: Route) -> Handler:
+    async def handle(request: web.Request) -> web.StreamResponse:
+        try:
+            if route.access is not Access.PUBLIC:
+                caller = request[CALLER] = backend.authenticator.identify(_secret(request))
+                backend.limiter.admit_call(caller.token.name)
+                caller.check(route.access)
+            return await route.handler(request)
+        except tuple(_STATUSES) as error:
+            status = next(code for kind, code in _STATUSES.items() if isinstance(error, kind))
+            headers = _CHALLENGE if status == 401 else None
+            return web.Response(status=status, text=f"{error}\n", headers=headers)
+
+    return handle
+
+
+def _secret(request: web.Request) -> str:
+    """A bearer token, or the password that a browser sends."""
+    header = request.headers.get("Authorization", "")
+    try:
+        return bearer(header) or BasicAuth.decode(header).password
+    except ValueError:
+        return ""

@@ -1,0 +1,207 @@
+"""MarketplaceService: the calls of a service team."""
+
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from typing import Any
+
+from google.protobuf.field_mask_pb2 import FieldMask
+from google.protobuf.message import Message
+
+from controlplane.api import views
+from controlplane.api.auth import Access
+from controlplane.api.rpc import Context, fields_under, rpc
+from controlplane.runtime.book import Book
+from controlplane.runtime.errors import NotNowError
+from controlplane.runtime.orders import is_private
+from controlplane.runtime.what_if import QUOTE_TIME_LIMIT_S
+from controlplane.store import ledger
+from controlplane.store.entries import Document, Edit
+from edgemarket.internal.messages import to_document, to_message
+from edgemarket.internal.schema import Amount, Id, InputError, Model, Violation, parse, refuse
+from edgemarket.internal.tasks import first_of
+from edgemarket.v1 import marketplace_pb2 as pb
+from edgemarket.v1.service_pb2 import Service
+
+SERVICE = pb.DESCRIPTOR.services_by_name["MarketplaceService"]
+
+
+def order_edit(context: Context, book: Book, field: str, document: Document) -> Edit:
+    """Check an order that the request holds in `field`."""
+    with fields_under(field):
+        return book.put_order(document, context.pool.known_nodes(), context.caller.is_operator)
+
+
+async def put_order(context: Context, field: str, message: Message) -> int:
+    """Store an order of any mechanism. A new one brings an early epoch."""
+    pool, document = context.pool, to_document(message)
+    is_new = document.get("id") not in pool.book.orders
+    return await pool.change(
+        context.call, lambda: order_edit(context, pool.book, field, document), early=is_new
+    )
+
+
+@rpc(Access.OWNER, owner="service.id", takes="services")
+async def put_service(request: pb.PutServiceRequest, context: Context) -> pb.PutServiceResponse:
+    epoch = await put_order(context, "service", request.service)
+    return pb.PutServiceResponse(effective_epoch=epoch)
+
+
+@rpc(Access.OWNER, owner="service.id", takes="services")
+async def update_service(
+    request: pb.UpdateServiceRequest, context: Context
+) -> pb.UpdateServiceResponse:
+    pool, given = context.pool, to_document(request.service)
+    paths = list(request.update_mask.paths) or list(given)
+    refuse(_mask_problems(paths))
+
+    def edit() -> Edit:
+        document = dict(pool.book.order(request.service.id).document)
+        for path in paths:
+            document = _patched(document, given, path.split("."))
+        return order_edit(context, pool.book, "service", document)
+
+    epoch = await pool.change(context.call, edit, early=False)
+    return pb.UpdateServiceResponse(effective_epoch=epoch)
+
+
+def _mask_problems(paths: Sequence[str]) -> Iterator[Violation]:
+    for path in paths:
+        if not FieldMask(paths=[path]).IsValidForDescriptor(Service.DESCRIPTOR):
+            yield Violation("update_mask", f"{path[:100]!r} is not a field of a service")
+
+
+def _patched(old: Document, given: Document, path: Sequence[str]) -> Document:
+    name, rest = path[0], path[1:]
+    value = _patched(old.get(name, {}), given.get(name, {}), rest) if rest else given.get(name)
+    if value is None or (rest and not value and name not in old):
+        return {field: kept for field, kept in old.items() if field != name}
+    return old | {name: value}
+
+
+@rpc(Access.OWNER_OR_VIEWER, owner="id", takes="services")
+async def get_service(request: pb.GetServiceRequest, context: Context) -> pb.GetServiceResponse:
+    document = context.pool.book.order(request.id).document
+    return pb.GetServiceResponse(service=to_message(Service, document))
+
+
+@rpc(Access.OWNER, owner="id")
+async def withdraw_service(
+    request: pb.WithdrawServiceRequest, context: Context
+) -> pb.WithdrawServiceResponse:
+    pool = context.pool
+    epoch = await pool.change(
+        context.call, lambda: pool.book.withdraw_order(request.id), early=True
+    )
+    return pb.WithdrawServiceResponse(effective_epoch=epoch)
+
+
+@rpc(Access.OWNER, owner="service.id", takes="services")
+async def quote(request: pb.QuoteRequest, context: Context) -> pb.QuoteResponse:
+    if request.service.bid.private:
+        raise InputError.of("service.bid.private", "a quote needs the values")
+
+    def edit(book: Book) -> None:
+        book.apply(order_edit(context, book, "service", to_document(request.service)).documents)
+
+    pool, what_if = context.pool, context.backend.what_if
+    solution = await what_if.plan(pool, context.caller.token.name, edit, QUOTE_TIME_LIMIT_S)
+    return pb.QuoteResponse(
+        placement=views.planned_placement(pool.name, request.service.id, 0, solution.outcome),
+        prices=views.prices(pool.name, 0, solution.outcome),
+    )
+
+
+@rpc(Access.ANY_TOKEN)
+async def get_prices(request: pb.GetPricesRequest, context: Context) -> pb.GetPricesResponse:
+    in_force = context.pool.current()
+    prices = views.prices(context.pool.name, in_force.epoch.number, in_force.outcome)
+    return pb.GetPricesResponse(prices=prices)
+
+
+@rpc(Access.ANY_TOKEN)
+async def watch_prices(
+    request: pb.WatchPricesRequest, context: Context
+) -> AsyncIterator[pb.WatchPricesResponse]:
+    pool = context.pool
+
+    def look() -> pb.WatchPricesResponse | None:
+        if pool.in_force is None or pool.in_force.epoch.number <= request.after_epoch:
+            return None
+        prices = views.prices(pool.name, pool.in_force.epoch.number, pool.in_force.outcome)
+        return pb.WatchPricesResponse(prices=prices)
+
+    async for response in _follow(context, None, look):
+        yield response
+
+
+@rpc(Access.OWNER_OR_VIEWER, owner="id")
+async def get_placement(
+    request: pb.GetPlacementRequest, context: Context
+) -> pb.GetPlacementResponse:
+    placement = views.placement(context.pool, request.id)
+    if placement is None:
+        raise NotNowError(f"no plan has taken {request.id!r} into account yet")
+    return pb.GetPlacementResponse(placement=placement)
+
+
+@rpc(Access.OWNER_OR_VIEWER, owner="id")
+async def watch_placement(
+    request: pb.WatchPlacementRequest, context: Context
+) -> AsyncIterator[pb.WatchPlacementResponse]:
+    first_epoch = request.after_epoch + (0 if request.resend else 1)
+
+    def look() -> pb.WatchPlacementResponse | None:
+        placement = views.placement(context.pool, request.id)
+        if placement is None or placement.epoch < first_epoch:
+            return None
+        return pb.WatchPlacementResponse(placement=placement)
+
+    async for response in _follow(context, request.id, look):
+        yield response
+
+
+async def _follow(
+    context: Context, service: str | None, look: Callable[[], Any]
+) -> AsyncIterator[Any]:
+    """Look afresh after each piece of news, so a reader that was slow gets only the newest."""
+    sent = None
+    with context.pool.changes.watch(service) as news:
+        while True:
+            news.clear()
+            if (response := look()) is not None and response != sent:
+                yield (sent := response)
+            await news.wait()
+
+
+@rpc(Access.OWNER, owner="id", takes="services")
+async def bid_privately(
+    request: pb.BidPrivatelyRequest, context: Context
+) -> AsyncIterator[pb.BidPrivatelyResponse]:
+    pool, answers = context.pool, context.later_requests
+    assert answers is not None
+    if not is_private(pool.book.order(request.id).document):
+        raise NotNowError(f"the bid of {request.id!r} is not private")
+    with pool.bidders.connect(request.id) as line, pool.changes.watch(request.id) as news:
+        pool.replan()
+        while True:
+            await first_of(line.asked.wait(), news.wait())
+            news.clear()
+            pool.book.order(request.id)  # Ends the stream once the service is withdrawn.
+            if (announcement := line.take()) is not None:
+                yield pb.BidPrivatelyResponse(**announcement)
+                if (answer := await anext(answers, None)) is None:
+                    return
+                line.answer(parse(_Answer, {"bids": dict(answer.bids)}).bids)
+
+
+class _Answer(Model):
+    bids: dict[Id, Amount]
+
+
+@rpc(Access.OWNER_OR_VIEWER, owner="id")
+async def get_bill(request: pb.GetBillRequest, context: Context) -> pb.GetBillResponse:
+    if not request.id:
+        raise InputError.of("id", "is required")
+    page = await context.backend.seat.database.read(
+        ledger.read, context.pool.name, ledger.SERVICE, request.id, request.after_epoch
+    )
+    return pb.GetBillResponse(ledger=views.ledger_page(page))

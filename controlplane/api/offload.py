@@ -1,0 +1,61 @@
+"""OffloadService: the calls that only an offload pool takes."""
+
+import hashlib
+
+from controlplane.api import views
+from controlplane.api.auth import Access
+from controlplane.api.marketplace import put_order
+from controlplane.api.rpc import Context, rpc
+from controlplane.runtime.errors import NotFoundError, NotNowError
+from controlplane.runtime.traffic import ANYWHERE
+from controlplane.store.entries import Edit
+from edgemarket.internal.messages import to_document
+from edgemarket.v1 import offload_pb2 as pb
+
+SERVICE = pb.DESCRIPTOR.services_by_name["OffloadService"]
+
+
+@rpc(Access.OWNER, owner="application.id", takes="applications")
+async def put_application(
+    request: pb.PutApplicationRequest, context: Context
+) -> pb.PutApplicationResponse:
+    epoch = await put_order(context, "application", request.application)
+    return pb.PutApplicationResponse(effective_epoch=epoch)
+
+
+@rpc(Access.OWNER, owner="application", takes="applications")
+async def put_users(request: pb.PutUsersRequest, context: Context) -> pb.PutUsersResponse:
+    pool, owner = context.pool, request.application
+
+    def edit() -> Edit:
+        pool.book.order(owner)
+        users = [to_document(user) | {"application": owner} for user in request.users]
+        return pool.book.put_parts("users", users, request.remove, owner)
+
+    return pb.PutUsersResponse(effective_epoch=await pool.change(context.call, edit, early=False))
+
+
+@rpc(Access.OWNER_OR_VIEWER, owner="application", takes="applications")
+async def get_decision(request: pb.GetDecisionRequest, context: Context) -> pb.GetDecisionResponse:
+    pool = context.pool
+    placement = views.placement(pool, request.application)
+    user = pool.book.parts["users"].get(request.user)
+    if user is None or user.owner != request.application:
+        raise NotFoundError(f"user: {request.application!r} has no user {request.user!r}")
+    outcome = pool.current().outcome
+    if placement is None or request.user not in outcome.parts:
+        raise NotNowError(f"no plan has taken {request.user!r} into account yet")
+    mode, servers = outcome.parts[request.user], placement.servers
+    endpoints = placement.traffic[ANYWHERE].endpoints if mode == "edge" else ()
+    return pb.GetDecisionResponse(
+        epoch=placement.epoch,
+        fee=outcome.details["fee"],
+        user_fee={"none": 0.0, "local": servers.local_fee}.get(mode, servers.offload_fee),
+        mode=pb.Mode.Value(f"MODE_{mode.upper()}"),
+        endpoint=_steady_choice(request.user, [endpoint.address for endpoint in endpoints]),
+    )
+
+
+def _steady_choice(user: str, addresses: list[str]) -> str:
+    """Rendezvous hashing: servers get equal shares, and losing one moves only its own users."""
+    return max(addresses, key=lambda a: hashlib.sha256(f"{user}/{a}".encode()).digest(), default="")

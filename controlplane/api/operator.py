@@ -1,0 +1,190 @@
+"""OperatorService: inspecting and steering pools."""
+
+import asyncio
+
+from controlplane.api import views
+from controlplane.api.auth import Access
+from controlplane.api.marketplace import order_edit
+from controlplane.api.rpc import Context, fields_under, page_size, rpc
+from controlplane.runtime.book import NODE, Book, Scheduling
+from controlplane.runtime.errors import NotFoundError, NotNowError
+from controlplane.runtime.pool import Pool
+from controlplane.store import history, ledger
+from controlplane.store.entries import Edit
+from edgemarket.internal.messages import to_document, to_message
+from edgemarket.internal.schema import InputError
+from edgemarket.v1 import operator_pb2 as pb
+from edgemarket.v1.service_pb2 import Service
+
+SERVICE = pb.DESCRIPTOR.services_by_name["OperatorService"]
+
+_SCHEDULING = {pb.Scheduling.Value(f"SCHEDULING_{s.upper()}"): s for s in Scheduling}
+
+
+@rpc(Access.VIEWER)
+async def list_pools(request: pb.ListPoolsRequest, context: Context) -> pb.ListPoolsResponse:
+    pools = context.backend.seat.controller.pools.values()
+    return pb.ListPoolsResponse(pools=[views.pool_summary(pool) for pool in pools])
+
+
+@rpc(Access.VIEWER)
+async def list_nodes(request: pb.ListNodesRequest, context: Context) -> pb.ListNodesResponse:
+    pool = context.pool
+    names = pool.snapshots.node_order(pool.book)
+    return pb.ListNodesResponse(nodes=[views.node(pool, name) for name in names])
+
+
+@rpc(Access.VIEWER)
+async def list_services(
+    request: pb.ListServicesRequest, context: Context
+) -> pb.ListServicesResponse:
+    pool = context.pool
+    as_services = pool.config.mechanism.buyer_field == "services"
+    return pb.ListServicesResponse(
+        services=[
+            pb.ServiceStatus(
+                id=name,
+                service=to_message(Service, order.document) if as_services else None,
+                placement=views.placement(pool, name),
+                max_budget=pool.book.budget_caps.get(name),
+            )
+            for name, order in pool.book.orders.items()
+        ]
+    )
+
+
+def _known(pool: Pool, node: str) -> str:
+    if node not in pool.known_nodes():
+        raise NotFoundError(f"node: pool {pool.name!r} has no node {node[:128]!r}")
+    return node
+
+
+def _scheduling(field: str, value: "pb.Scheduling.ValueType") -> Scheduling:
+    if value not in _SCHEDULING:
+        raise InputError.of(field, "should be open, cordoned or draining")
+    return _SCHEDULING[value]
+
+
+@rpc(Access.OPERATOR)
+async def set_node_costs(
+    request: pb.SetNodeCostsRequest, context: Context
+) -> pb.SetNodeCostsResponse:
+    pool = context.pool
+
+    def edit() -> Edit:
+        node = _known(pool, request.node)
+        with fields_under("costs"):
+            return pool.book.set_node_costs(node, to_document(request.costs), request.reset)
+
+    return pb.SetNodeCostsResponse(
+        effective_epoch=await pool.change(context.call, edit, early=True)
+    )
+
+
+@rpc(Access.OPERATOR)
+async def set_node_scheduling(
+    request: pb.SetNodeSchedulingRequest, context: Context
+) -> pb.SetNodeSchedulingResponse:
+    pool, scheduling = context.pool, _scheduling("scheduling", request.scheduling)
+
+    def edit() -> Edit:
+        return pool.book.set_scheduling(_known(pool, request.node), scheduling)
+
+    epoch = await pool.change(context.call, edit, early=True)
+    return pb.SetNodeSchedulingResponse(effective_epoch=epoch)
+
+
+@rpc(Access.OPERATOR)
+async def remove_node(request: pb.RemoveNodeRequest, context: Context) -> pb.RemoveNodeResponse:
+    pool = context.pool
+
+    def edit() -> Edit:
+        node = _known(pool, request.node)
+        if node in pool.book.listed:
+            raise NotNowError(f"{node!r} is listed in the config file; remove it there first")
+        if node in pool.fleet.members and pool.fleet.members[node].connected:
+            raise NotNowError(f"the agent of {node!r} is connected; drain the node and stop it")
+        return Edit(node, {(NODE, node): None}, forgotten_node=node)
+
+    return pb.RemoveNodeResponse(effective_epoch=await pool.change(context.call, edit, early=True))
+
+
+@rpc(Access.VIEWER)
+async def list_epochs(request: pb.ListEpochsRequest, context: Context) -> pb.ListEpochsResponse:
+    epochs = await context.backend.seat.database.read(
+        history.read_epochs, context.pool.name, request.before_epoch, page_size(request.limit)
+    )
+    return pb.ListEpochsResponse(epochs=map(views.epoch, epochs))
+
+
+@rpc(Access.VIEWER)
+async def get_plan(request: pb.GetPlanRequest, context: Context) -> pb.GetPlanResponse:
+    pool = context.pool
+    in_force = pool.current()
+    if request.epoch in (0, in_force.epoch.number):
+        epoch, stored = in_force.epoch, in_force.solution.stored
+    elif kept := await context.backend.seat.database.read(
+        history.read_plan, pool.name, request.epoch
+    ):
+        epoch, stored = kept
+    else:
+        raise NotFoundError(f"epoch: pool {pool.name!r} keeps no plan of epoch {request.epoch}")
+    plan, scenario = await asyncio.to_thread(
+        lambda: (history.unpack(stored.plan), history.unpack(stored.scenario))
+    )
+    # One stored plan serves every epoch that kept it, so the number is added here.
+    numbered = f'{{"epoch":{epoch.number},{plan.removeprefix("{")}'
+    return pb.GetPlanResponse(epoch=views.epoch(epoch), plan_json=numbered, scenario_json=scenario)
+
+
+@rpc(Access.OPERATOR)
+async def trigger_epoch(
+    request: pb.TriggerEpochRequest, context: Context
+) -> pb.TriggerEpochResponse:
+    return pb.TriggerEpochResponse(epoch=views.epoch(await context.pool.trigger(context.call)))
+
+
+@rpc(Access.OPERATOR)
+async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunResponse:
+    pool = context.pool
+    in_force = pool.current()
+
+    def edit(book: Book) -> None:
+        if request.put_services and pool.config.mechanism.buyer_field != "services":
+            raise InputError.of("put_services", "this pool takes no services")
+        for node, costs in request.node_costs.items():
+            with fields_under(f"node_costs.{node}"):
+                change = book.set_node_costs(_known(pool, node), to_document(costs), reset=False)
+            book.apply(change.documents)
+        for node, value in request.scheduling.items():
+            scheduling = _scheduling(f"scheduling.{node}", value)
+            book.apply(book.set_scheduling(_known(pool, node), scheduling).documents)
+        for name in request.withdraw:
+            book.apply(book.withdraw_order(name).documents)
+        for index, service in enumerate(request.put_services):
+            field = f"put_services[{index}]"
+            book.apply(order_edit(context, book, field, to_document(service)).documents)
+
+    caller, limit_s = context.caller.token.name, pool.config.time_limit_s
+    after = (await context.backend.what_if.plan(pool, caller, edit, limit_s)).outcome
+    before = in_force.outcome
+    return pb.DryRunResponse(
+        profit_before=before.profit,
+        profit_after=after.profit,
+        prices_before=views.prices(pool.name, in_force.epoch.number, before),
+        prices_after=views.prices(pool.name, 0, after),
+        moves=[
+            pb.Move(service=service, node=node, starts=(service, node) in after.placements)
+            for service, node in sorted(before.placements ^ after.placements)
+        ],
+        refusals={name: s.reason for name, s in after.services.items() if not s.admitted},
+    )
+
+
+@rpc(Access.VIEWER)
+async def get_ledger(request: pb.GetLedgerRequest, context: Context) -> pb.GetLedgerResponse:
+    kind = next((name for name, value in views.ACCOUNT_KINDS.items() if value == request.kind), "")
+    page = await context.backend.seat.database.read(
+        ledger.read, context.pool.name, kind, request.account, request.after_epoch
+    )
+    return pb.GetLedgerResponse(ledger=views.ledger_page(page))

@@ -1,0 +1,223 @@
+"""Serves a gRPC service from its descriptor, with every method behind the same guards.
+
+A method is a function named after it and marked with `@rpc(rule)`. A method in the descriptor that
+has no such function stops the server from starting, so none can go unguarded.
+"""
+
+import contextlib
+import hashlib
+import re
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
+from types import ModuleType
+from typing import Any, TypeVar
+
+import grpc
+from google.protobuf.descriptor import MethodDescriptor
+from google.protobuf.message import DecodeError
+from google.protobuf.message_factory import GetMessageClass
+
+from controlplane.api.auth import Access, Authenticator, Caller, UnauthenticatedError, bearer
+from controlplane.api.limits import Limiter
+from controlplane.api.statuses import status_of
+from controlplane.runtime.errors import NotNowError, StandbyError
+from controlplane.runtime.pool import Pool
+from controlplane.runtime.seat import Seat
+from controlplane.runtime.what_if import WhatIf
+from controlplane.store.calls import Call
+from edgemarket.internal.schema import InputError
+from edgemarket.internal.tasks import first_of
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+MAX_NUMBER = 2**62
+"""Epochs and other numbers in requests stay below this, which the database can compare."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    access: Access
+    owner: str
+    mechanism_field: str
+
+
+def rpc(access: Access, owner: str = "", takes: str = "") -> Callable[[F], F]:
+    """Mark a method's function.
+
+    `owner` is the request's field that names the service it is about. `takes` is the list of
+    buyers that the pool's mechanism must have for the call to make sense.
+    """
+
+    def mark(function: F) -> F:
+        function.rule = Rule(access, owner, takes)  # type: ignore[attr-defined]
+        return function
+
+    return mark
+
+
+@dataclass(frozen=True)
+class Backend:
+    """What the methods work on."""
+
+    seat: Seat
+    authenticator: Authenticator
+    limiter: Limiter
+    what_if: WhatIf
+
+
+@dataclass
+class Context:
+    """One call that has passed the guards."""
+
+    backend: Backend
+    caller: Caller
+    method: str
+    request: Any
+    later_requests: AsyncIterator[Any] | None = None
+
+    @cached_property
+    def pool(self) -> Pool:
+        return self.backend.seat.controller.pool(self.request.pool)
+
+    @cached_property
+    def call(self) -> Call:
+        request_id = getattr(self.request, "request_id", "")
+        encoded = self.method.encode() + self.request.SerializeToString(deterministic=True)
+        digest = hashlib.sha256(encoded).hexdigest()
+        return Call(self.caller.token.name, self.method, request_id, digest)
+
+
+@contextlib.contextmanager
+def fields_under(parent: str) -> Iterator[None]:
+    """Name refused fields by their path in the request."""
+    try:
+        yield
+    except InputError as error:
+        raise error.under(parent) from None
+
+
+def service_handler(backend: Backend, module: ModuleType) -> grpc.GenericRpcHandler:
+    """`module` has the service's descriptor as SERVICE, and a function for each method."""
+    handlers = {}
+    for method in module.SERVICE.methods:
+        function = getattr(module, re.sub(r"(?<!^)(?=[A-Z])", "_", method.name).lower())
+        handlers[method.name] = _Method(backend, method, function).handler()
+    return grpc.method_handlers_generic_handler(module.SERVICE.full_name, handlers)
+
+
+class _Method:
+    def __init__(self, backend: Backend, descriptor: MethodDescriptor, function: Any) -> None:
+        self._backend = backend
+        self._descriptor = descriptor
+        self._function = function
+        self._rule: Rule = function.rule
+        self._request_type = GetMessageClass(descriptor.input_type)
+
+    def handler(self) -> "grpc.RpcMethodHandler[Any, Any]":
+        make: Any = grpc.unary_unary_rpc_method_handler
+        if self._descriptor.client_streaming:
+            make = grpc.stream_stream_rpc_method_handler
+        elif self._descriptor.server_streaming:
+            make = grpc.unary_stream_rpc_method_handler
+        # Requests arrive undecoded, so that nothing is parsed for a caller who is turned away.
+        handler: grpc.RpcMethodHandler[Any, Any] = make(self._serve, None, _serialize)
+        return handler
+
+    async def _serve(self, incoming: Any, transport: Any) -> Any:
+        code = grpc.StatusCode.CANCELLED
+        try:
+            response = await self._guarded(incoming, transport)
+        except Exception as error:
+            if transport.done() or isinstance(error, grpc.aio.InternalError):
+                return None  # The client has gone.
+            status = status_of(error)
+            code = status.code
+            await transport.abort(status.code, status.message, status.trailers)
+        else:
+            code = grpc.StatusCode.OK
+            return response
+        finally:
+            self._backend.seat.telemetry.calls.labels(self._descriptor.name, code.name).inc()
+
+    async def _guarded(self, incoming: Any, transport: Any) -> Any:
+        backend = self._backend
+        header = dict(transport.invocation_metadata() or ()).get("authorization", "")
+        caller = backend.authenticator.identify(bearer(header))
+        backend.limiter.admit_call(caller.token.name)
+        if not self._descriptor.server_streaming:
+            context = self._admit(caller, self._decode(incoming))
+            return await self._while_entitled(context, self._function(context.request, context))
+        with backend.limiter.stream(caller.token.name):
+            later = None
+            if self._descriptor.client_streaming:
+                later = (self._decode(payload) async for payload in incoming)
+                request = await anext(later, None) or self._request_type()
+            else:
+                request = self._decode(incoming)
+            context = self._admit(caller, request)
+            context.later_requests = later
+            responses = self._function(request, context)
+            return await self._while_entitled(context, _send(responses, transport))
+
+    def _decode(self, payload: bytes) -> Any:
+        try:
+            request = self._request_type.FromString(payload)
+        except DecodeError:
+            raise InputError.of("request", f"not a {self._request_type.__name__}") from None
+        self._backend.limiter.check_lists(request)
+        for field, value in request.ListFields():
+            if isinstance(value, int) and value > MAX_NUMBER:
+                raise InputError.of(field.name, f"should be at most {MAX_NUMBER}")
+            if isinstance(value, str) and (len(value) > 128 or "\0" in value):
+                raise InputError.of(
+                    field.name, "should be at most 128 characters, none of them NUL"
+                )
+        return request
+
+    def _admit(self, caller: Caller, request: Any) -> Context:
+        rule = self._rule
+        context = Context(self._backend, caller, self._descriptor.name, request)
+        if rule.owner:
+            caller.check(rule.access, context.pool.name, attrgetter(rule.owner)(request))
+        else:
+            caller.check(rule.access)
+        if rule.mechanism_field:
+            mechanism = context.pool.config.mechanism
+            if mechanism.buyer_field != rule.mechanism_field:
+                raise NotNowError(f"a {mechanism.name} pool takes no {rule.mechanism_field}")
+        return context
+
+    async def _while_entitled(self, context: Context, work: Any) -> Any:
+        """Cut the call short if its token is revoked or this controller stops leading."""
+        seat, result = self._backend.seat, []
+
+        async def run() -> None:
+            result.append(await work)
+
+        try:
+            seat.controller  # noqa: B018 (raises on a standby)
+            await first_of(run(), seat.term_ended.wait(), context.caller.revoked.wait())
+        finally:
+            work.close()
+        if result:
+            return result[0]
+        if context.caller.revoked.is_set():
+            raise UnauthenticatedError("the token has been revoked")
+        raise StandbyError
+
+
+async def _send(responses: AsyncGenerator[Any, None], transport: Any) -> None:
+    async with contextlib.aclosing(responses):
+        async for response in responses:
+            await transport.write(response)
+
+
+def _serialize(response: Any) -> bytes:
+    encoded: bytes = response.SerializeToString()
+    return encoded
+
+
+def page_size(limit: int) -> int:
+    return min(limit or 100, 1000)

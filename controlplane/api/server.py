@@ -1,0 +1,165 @@
+"""Puts a whole controller together from its config, and takes it apart in the reverse order."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import grpc
+from aiohttp import web
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from controlplane.api import access, http, marketplace, network, offload, operator, tls
+from controlplane.api.auth import Authenticator
+from controlplane.api.limits import Limiter
+from controlplane.api.rpc import Backend, service_handler
+from controlplane.runtime.broker import embedded_broker
+from controlplane.runtime.config import Config
+from controlplane.runtime.seat import Seat
+from controlplane.runtime.telemetry import Telemetry
+from controlplane.runtime.what_if import WhatIf
+from controlplane.runtime.workers import LocalWorkers
+from controlplane.store.database import Database
+from edgemarket.internal.channels import SERVER_OPTIONS
+from edgemarket.internal.files import exclusive_folder
+from edgemarket.internal.schema import InputError
+from edgemarket.internal.settings import Address
+from edgemarket.internal.tasks import supervise
+
+log = logging.getLogger(__name__)
+
+SERVICES = (marketplace, operator, access, network, offload)
+ROUTES = http.ROUTES
+_SHUTDOWN_S = 1.0
+_HEALTH_POLL_S = 0.1
+
+
+@dataclass(frozen=True)
+class Server:
+    """A controller whose ports are open. Calls get UNAVAILABLE until it runs."""
+
+    backend: Backend
+    grpc: Address
+    http: Address
+    mqtt: Address
+    health: Any
+
+    async def run(self) -> NoReturn:
+        seat = self.backend.seat
+        await supervise(
+            seat.run(seat.config.grpc.advertise or str(self.grpc)),
+            self.backend.authenticator.keep_fresh(),
+            self._report_health(),
+        )
+
+    async def _report_health(self) -> None:
+        """The server as a whole is always serving; its services only while it leads."""
+        statuses = health_pb2.HealthCheckResponse
+        reported = None
+        while True:
+            if (leading := self.backend.seat.leading) != reported:
+                reported, status = leading, statuses.SERVING if leading else statuses.NOT_SERVING
+                for module in SERVICES:
+                    await self.health.set(module.SERVICE.full_name, status)
+            await asyncio.sleep(_HEALTH_POLL_S)
+
+
+@contextlib.asynccontextmanager
+async def open_server(config: Config) -> AsyncIterator[Server]:
+    async with contextlib.AsyncExitStack() as stack:
+        database = Database(config.database())
+        if not database.is_shared:
+            stack.enter_context(exclusive_folder(config.state_dir, "state_dir"))
+        stack.callback(database.close)
+        await database.migrate()
+        authenticator = Authenticator(database, required=config.auth == "tokens")
+        await authenticator.refresh()
+
+        broker = Address.parse(config.mqtt.broker)
+        if config.mqtt.embedded:
+            with _listening("mqtt.broker", broker):
+                broker = await stack.enter_async_context(embedded_broker(broker))
+            mqtt = config.mqtt.model_copy(update={"broker": str(broker)})
+            config = config.model_copy(update={"mqtt": mqtt})
+
+        planner, quoter = LocalWorkers(config.workers), LocalWorkers(1)
+        stack.push_async_callback(planner.close)
+        stack.push_async_callback(quoter.close)
+        seat = Seat(config, database, planner, Telemetry())
+        backend = Backend(seat, authenticator, Limiter(config.limits), WhatIf(quoter))
+        health_service = health.aio.HealthServicer()
+        server = Server(
+            backend,
+            await stack.enter_async_context(_grpc_server(backend, health_service)),
+            await stack.enter_async_context(_http_server(backend)),
+            broker,
+            health_service,
+        )
+        addresses = {"grpc": server.grpc, "http": server.http, "mqtt": server.mqtt}
+        log.info("listening", extra={name: str(address) for name, address in addresses.items()})
+        yield server
+    log.info("stopped")
+
+
+async def serve(config: Config) -> None:
+    async with open_server(config) as server:
+        await server.run()
+
+
+@contextlib.contextmanager
+def _listening(field: str, address: Address) -> Iterator[None]:
+    """Try the port first, since gRPC and the broker fail noisily and without the cause."""
+    try:
+        family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
+        socket.create_server(address, family=family).close()
+        yield
+    except OSError as error:
+        cause = (error.strerror or str(error)).partition(" (while")[0]
+        raise InputError.of(field, f"cannot listen on {address}: {cause}") from None
+
+
+@contextlib.asynccontextmanager
+async def _grpc_server(backend: Backend, health_service: Any) -> AsyncIterator[Address]:
+    config = backend.seat.config
+    size = ("grpc.max_receive_message_length", config.limits.message_mib * 2**20)
+    server = grpc.aio.server(options=(*SERVER_OPTIONS, size))
+    server.add_generic_rpc_handlers([service_handler(backend, module) for module in SERVICES])
+    health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
+    names = [module.SERVICE.full_name for module in SERVICES]
+    reflection.enable_server_reflection(
+        [*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+    )
+    address = Address.parse(config.grpc.listen)
+    with _listening("grpc.listen", address):
+        if config.grpc.tls:
+            credentials = tls.grpc_credentials(config.grpc.tls, "grpc.tls")
+            port = server.add_secure_port(str(address), credentials)
+        else:
+            port = server.add_insecure_port(str(address))
+    await server.start()
+    try:
+        yield Address(address.host, port)
+    finally:
+        await server.stop(_SHUTDOWN_S)
+
+
+@contextlib.asynccontextmanager
+async def _http_server(backend: Backend) -> AsyncIterator[Address]:
+    settings = backend.seat.config.http
+    context = tls.http_context(settings.tls, "http.tls") if settings.tls else None
+    app = http.application(backend, ROUTES)
+    runner = web.AppRunner(
+        app, access_log=None, shutdown_timeout=_SHUTDOWN_S, handler_cancellation=True
+    )
+    await runner.setup()
+    try:
+        address = Address.parse(settings.listen)
+        with _listening("http.listen", address):
+            await web.TCPSite(runner, *address, ssl_context=context).start()
+        yield Address(address.host, runner.addresses[0][1])
+    finally:
+        await runner.cleanup()

@@ -1,0 +1,159 @@
+"""A pool's state as the messages that callers get."""
+
+import time
+from collections.abc import Mapping
+
+from google.protobuf import json_format
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from controlplane.mechanisms.outcome import NodeOutcome, Outcome
+from controlplane.runtime.member import Health
+from controlplane.runtime.pool import Pool
+from controlplane.runtime.traffic import traffic_splits
+from controlplane.store import ledger
+from controlplane.store.history import Epoch
+from edgemarket.internal.messages import to_message
+from edgemarket.v1 import ledger_pb2, operator_pb2
+from edgemarket.v1.placement_pb2 import Allocation, Flow, NodePrices, Placement, Prices
+
+NODE_STATES = ("unseen", "pending", *Health)
+ACCOUNT_KINDS: Mapping[str, "ledger_pb2.AccountKind.ValueType"] = {
+    ledger.SERVICE: ledger_pb2.ACCOUNT_KIND_SERVICE,
+    ledger.NODE: ledger_pb2.ACCOUNT_KIND_NODE,
+}
+_TWIN_SHOWN_S = 60
+
+
+def timestamp(seconds: float) -> Timestamp:
+    stamp = Timestamp()
+    stamp.FromMicroseconds(round(seconds * 1e6))
+    return stamp
+
+
+def prices(pool: str, epoch: int, outcome: Outcome) -> Prices:
+    nodes = {name: _node_prices(node) for name, node in outcome.nodes.items()}
+    return Prices(pool=pool, epoch=epoch, nodes=nodes, **outcome.details)
+
+
+def _node_prices(node: NodeOutcome) -> NodePrices:
+    return NodePrices(active=node.active, price=node.price, spot_price=node.spot_price)
+
+
+def planned_placement(pool: str, service: str, epoch: int, outcome: Outcome) -> Placement:
+    planned = outcome.services[service]
+    return Placement(
+        pool=pool,
+        service=service,
+        epoch=epoch,
+        admitted=planned.admitted,
+        reason=planned.reason,
+        allocations={
+            node: Allocation(
+                posted_vcpus=held.posted_vcpus,
+                quota_vcpus=held.quota_vcpus,
+                spot_vcpus=held.spot_vcpus,
+            )
+            for node, held in planned.allocations.items()
+        },
+        flows=[Flow(site=flow.site, node=flow.node, vcpus=flow.vcpus) for flow in planned.flows],
+        payment=outcome.payment(service),
+        **planned.details,
+    )
+
+
+def placement(pool: Pool, service: str) -> Placement | None:
+    """None until a plan has taken the service into account. Raises NotFoundError."""
+    order, in_force = pool.book.order(service), pool.in_force
+    if in_force is None:
+        return None
+    epoch, outcome = in_force.epoch.number, in_force.outcome
+    if reason := pool.book.unfit.get(service):
+        return Placement(pool=pool.name, service=service, epoch=epoch, reason=reason)
+    if service not in outcome.services:
+        return None
+    view = planned_placement(pool.name, service, epoch, outcome)
+    for site, split in traffic_splits(service, outcome.services[service], pool.fleet).items():
+        view.traffic[site].CopyFrom(split)
+    view.failures.update(pool.snapshots.failures(order))
+    return view
+
+
+def epoch(stored: Epoch) -> operator_pb2.Epoch:
+    return to_message(operator_pb2.Epoch, vars(stored) | {"time": timestamp(stored.time)})
+
+
+def pool_summary(pool: Pool) -> operator_pb2.Pool:
+    planned = pool.in_force.outcome.nodes if pool.in_force else {}
+    fleet = pool.fleet
+    return operator_pb2.Pool(
+        name=pool.name,
+        mechanism=pool.config.mechanism.name,
+        epoch_s=pool.config.epoch_s,
+        epoch=epoch(pool.in_force.epoch) if pool.in_force else None,
+        nodes=len(pool.known_nodes()),
+        planned_nodes=len(planned),
+        acknowledged_nodes=sum(
+            node in fleet.members and fleet.rollout.is_acknowledged(node) for node in planned
+        ),
+        services=len(pool.book.orders),
+        error=pool.error,
+    )
+
+
+def node_state(pool: Pool, name: str) -> tuple[str, str]:
+    """One of NODE_STATES, and what there is to know about it."""
+    member = pool.fleet.members.get(name)
+    if member is None:
+        return "unseen", ""
+    if member.connected and isinstance(problem := pool.snapshots.node(pool.book, name), str):
+        return "pending", problem
+    if time.monotonic() - member.twin_heard_at < _TWIN_SHOWN_S:
+        return member.health, "a second agent uses this id, and is ignored"
+    return member.health, member.report.error if member.report else ""
+
+
+def node(pool: Pool, name: str) -> operator_pb2.Node:
+    state, detail = node_state(pool, name)
+    settings = pool.book.node_settings(name) or {}
+    view = operator_pb2.Node(
+        id=name,
+        state=operator_pb2.NodeState.Value(f"NODE_STATE_{state.upper()}"),
+        detail=detail,
+        scheduling=operator_pb2.Scheduling.Value(
+            f"SCHEDULING_{pool.book.scheduling(name).upper()}"
+        ),
+        costs=_costs(settings),
+        desired=pool.fleet.rollout.desired.get(name),
+    )
+    if member := pool.fleet.members.get(name):
+        if member.report:
+            view.report.CopyFrom(member.report)
+        view.acknowledged = pool.fleet.rollout.is_acknowledged(name)
+        view.offered_vcpus = member.facts.vcpus
+    if pool.in_force and name in (outcome := pool.in_force.outcome).nodes:
+        view.prices.CopyFrom(_node_prices(outcome.nodes[name]))
+        view.utilization = outcome.utilization(name)
+    return view
+
+
+def _costs(settings: Mapping[str, object]) -> operator_pb2.NodeCosts:
+    """Settings from a YAML file are still text, which the JSON mapping reads as numbers."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    if "site" in given:
+        given["site"] = str(given["site"])
+    return json_format.ParseDict(given, operator_pb2.NodeCosts(), ignore_unknown_fields=True)
+
+
+def ledger_page(page: ledger.Page) -> ledger_pb2.Ledger:
+    view = ledger_pb2.Ledger(next_after_epoch=page.next_after_epoch)
+    for account, micros in page.totals.items():
+        view.totals.add(kind=ACCOUNT_KINDS[account.kind], account=account.name, micros=micros)
+    for entry in page.entries:
+        view.entries.add(
+            epoch=entry.epoch,
+            time=timestamp(entry.time),
+            kind=ACCOUNT_KINDS[entry.account.kind],
+            account=entry.account.name,
+            micros=entry.micros,
+        )
+    return view
