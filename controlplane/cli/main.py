@@ -1,27 +1,55 @@
 """The `edgemarket` command: its subcommands, and how failures become exit statuses."""
 
+import os
 import sys
-from typing import NoReturn
+from importlib import metadata
+from typing import Annotated, NoReturn
 
 import typer
 
-from controlplane.cli import offline
+# gRPC reads this when it loads. Its own log lines only repeat the errors that are reported here.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+import grpc
+
+from controlplane.cli import daemon, get, money, offline, steer, tokens  # noqa: F401
 from controlplane.mechanisms.planning import PlanRejectedError
 from controlplane.mechanisms.registry import MECHANISMS
+from controlplane.store.errors import StoreError
+from edgemarket import CallError
 from edgemarket.internal.schema import InputError
 
-app = typer.Typer(
-    help="Price and allocate edge computing capacity.",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-)
-app.command()(offline.plan)
-app.command()(offline.verify)
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(metadata.version("edgemarket"))
+        raise typer.Exit
+
+
+@app.callback()
+def root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Price and allocate edge computing capacity."""
+
+
+for command in (daemon.dev, daemon.serve, offline.plan, offline.verify):
+    app.command()(command)
 
 generate = typer.Typer(help="Print a seeded scenario.", no_args_is_help=True)
 for name, mechanism in MECHANISMS.items():
     generate.command(name)(offline.generate_command(mechanism))
 app.add_typer(generate, name="generate")
+app.add_typer(get.app, name="get")
+app.add_typer(steer.app)
+app.add_typer(steer.node_app, name="node")
+app.add_typer(steer.service_app, name="service")
+app.add_typer(steer.link_app, name="link")
+app.add_typer(tokens.app, name="token")
 
 
 def main() -> None:
@@ -29,8 +57,12 @@ def main() -> None:
         app()
     except InputError as error:
         _fail(str(error), status=2)
+    except CallError as error:
+        _fail(str(error), status=2 if error.code is grpc.StatusCode.INVALID_ARGUMENT else 1)
     except PlanRejectedError as error:
         _fail(f"the plan is not valid:\n{error}", status=1)
+    except (StoreError, OSError) as error:
+        _fail(str(error), status=1)
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from controlplane.cli.flags import with_parameters
 from controlplane.cli.output import Format, OutputOption, print_json, print_plan, print_yaml
 from controlplane.mechanisms.planning import check_plan, make_plan
 from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism, parse_plan, parse_scenario
@@ -85,7 +86,5 @@ def generate_command(mechanism: AnyMechanism) -> Callable[..., None]:
         for name, field in mechanism.generator_type.model_fields.items()
     ]
     flags.append(flag("as_yaml", bool, False, typer.Option("--yaml", help="Print YAML, not JSON.")))
-    generate.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
-    generate.__annotations__ = {parameter.name: parameter.annotation for parameter in flags}
     generate.__doc__ = mechanism.generator_type.__doc__
-    return generate
+    return with_parameters(generate, flags)

@@ -64,10 +64,20 @@ def print_tables(tables: Iterable[Table]) -> None:
 
 def number(value: float) -> str:
     """About five significant digits, without an exponent for everyday amounts."""
-    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value + 0.0:.5g}"
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value + 0.0:.5g}"
+
+
+def printable(text: str) -> str:
+    """Text from a user or an agent, with nothing in it that a terminal would act on."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _cell(value: str | float | None) -> str:
     if value is None:
         return "-"
-    return value if isinstance(value, str) else number(value)
+    return printable(value) if isinstance(value, str) else number(value)
+
+
+def csv_text(text: str) -> str:
+    """A leading quote keeps a spreadsheet from running a user's text as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@", "'")) else text
