@@ -102,12 +102,15 @@ async def open_server(config: Config) -> AsyncIterator[Server]:
         addresses = {"grpc": server.grpc, "http": server.http, "mqtt": server.mqtt}
         log.info("listening", extra={name: str(address) for name, address in addresses.items()})
         yield server
-    log.info("stopped")
 
 
 async def serve(config: Config) -> None:
     async with open_server(config) as server:
-        await server.run()
+        try:
+            await server.run()
+        except asyncio.CancelledError:
+            log.info("stopped")
+            raise
 
 
 @contextlib.contextmanager

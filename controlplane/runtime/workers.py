@@ -19,7 +19,7 @@ LOAD_TIMEOUT_S = 180.0
 class _Worker:
     def __init__(self, process: asyncio.subprocess.Process) -> None:
         self._process = process
-        self._loaded: set[str] = set()
+        self.loaded: set[str] = set()
 
     @classmethod
     async def spawn(cls) -> "_Worker":
@@ -41,10 +41,10 @@ class _Worker:
     async def solve(self, job: Job) -> Solution | PlanningError:
         """Returns the solver's own failure. Raises one that leaves the process unusable."""
         mechanism = job.scenario.mechanism
-        if mechanism not in self._loaded:
+        if mechanism not in self.loaded:
             if failure := await self._ask(mechanism, LOAD_TIMEOUT_S):
                 raise failure
-            self._loaded.add(mechanism)
+            self.loaded.add(mechanism)
         answer: Solution | PlanningError = await self._ask(job, job.time_limit_s + job.grace_s)
         return answer
 
@@ -119,6 +119,7 @@ class LocalWorkers:
     async def solve(self, job: Job) -> Solution:
         async with self._turns.take(job.time_limit_s):
             self._idle = [worker for worker in self._idle if worker.alive]
+            self._idle.sort(key=lambda worker: job.scenario.mechanism in worker.loaded)
             worker = self._idle.pop() if self._idle else await _Worker.spawn()
             try:
                 answer = await worker.solve(job)
