@@ -36,8 +36,9 @@ def solve_flows(
     gap: float = 1e-7,
     node_limit: int | None = None,
     integer: bool = True,
+    spare_cost: float = 0.0,
 ) -> Answer:
-    """Without `integer`, only the bound of the linear relaxation."""
+    """Without `integer`, only the linear relaxation's bound. With `spare_cost`, no valid bound."""
     if deadline.expired():
         return Answer(None, np.inf, False)
     open_queues = np.flatnonzero(problem.capacity(problem.top_level))
@@ -51,6 +52,8 @@ def solve_flows(
         queues = np.setdiff1d(open_queues, list(avoided))
         chosen = np.array([variable[request] for request in members], dtype=np.intp)
         commodities.append(_conserve(model, members, chosen, queues))
+    if spare_cost:
+        _charge_spare(model, requests, spare_cost)
     result = model.program.solve(deadline.remaining(), relative_gap=gap, node_limit=node_limit)
     if not (result.solved and integer):
         return model.answer(result, None)
@@ -81,6 +84,38 @@ def _conserve(model: Queues, requests: list[int], admitted: Indices, queues: Ind
     arcs = queues >= problem.node_count
     program.add(sites[np.array(problem.head)[queues[arcs]]], flows[arcs])
     return _Commodity(requests, admitted, queues, flows)
+
+
+def _charge_spare(model: Queues, requests: Sequence[int], cost: float) -> None:
+    """Spare capacity costs that much a Gbps, except where a node serves just its own site.
+
+    Followers even out the spare capacity of their nodes, so any on a distant node draws traffic
+    over links. A binary `alone` earns the refund: alone ≤ the level that just holds the site's
+    rate, and alone → load ≤ that rate.
+    """
+    problem, program, nodes = model.problem, model.program, model.nodes
+    usable = problem.policy.max_utilization * problem.menu
+    model.earn(model.chosen, -cost * usable * problem.allowed[nodes])
+    model.earn(model.load[nodes], cost * model.unit)
+    entering = np.bincount(
+        np.array(problem.ingress)[list(requests)],
+        problem.rate[list(requests)],
+        len(problem.nodes_at),
+    )[np.array(problem.node_site)[nodes]]
+    most = problem.policy.max_utilization * problem.top_level[nodes]
+    able = np.flatnonzero((entering > 0) & (entering <= most))
+    rate, level = entering[able], np.searchsorted(usable, entering[able])
+    alone = program.binaries(len(able))
+    model.earn(alone, cost * (usable[level] - rate))
+    rows = program.rows(len(able), upper=0)
+    program.add(rows, alone)
+    program.add(rows, model.chosen[able, level], -1.0)
+    rows = program.rows(len(able), upper=0)
+    program.add(rows, model.load[nodes[able]])
+    program.add(
+        rows[:, None], model.chosen[able], -usable * problem.allowed[nodes[able]] / model.unit
+    )
+    program.add(rows, alone, (usable[level] - rate) / model.unit)
 
 
 def _paths(model: Queues, commodity: _Commodity, result: Result) -> list[Offer]:

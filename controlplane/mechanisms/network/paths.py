@@ -19,7 +19,7 @@ def lengths(problem: Problem, surcharge: Floats | float = 0.0) -> Floats:
     usable = problem.bandwidth > 0
     if not usable.any():
         return np.full(problem.queue_count, np.inf)
-    typical = float(np.median(problem.link_cost[problem.node_count :][usable])) or 1.0
+    typical = problem.typical_link_cost or 1.0
     width = problem.capacity(np.zeros(problem.node_count))
     narrowness = 1 / (1 + width / np.median(problem.bandwidth[usable]))
     length = problem.link_cost + typical * (1e-3 * narrowness + surcharge)

@@ -96,6 +96,8 @@ class Problem:
         self.queue_count = len(self.tail)
         self.bandwidth = np.array([arc.bandwidth_gbps for arc in arcs.values()])
         self.link_cost = np.array([0.0] * self.node_count + [arc.cost for arc in arcs.values()])
+        costs = self.link_cost[self.node_count :][self.bandwidth > 0]
+        self.typical_link_cost = float(np.median(costs)) if costs.size else 0.0
         self.arcs_from: list[list[int]] = [[] for _ in site]
         for arc in self.arc_index.values():
             self.arcs_from[self.tail[arc]].append(arc)

@@ -11,6 +11,7 @@ from controlplane.mechanisms.network.problem import Design, Problem
 
 _TANGENTS = 7
 _STEEPEST = 1e6
+_TIE_BREAK = 0.25
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,9 @@ class Queues:
         """A binary for each request: Σ admitted ≥ the goal's count, or as high as it goes."""
         admit = self.goal.admit
         if admit is None:
+            # Short paths break ties. No path has as many arcs as there are sites.
+            longest = self._demand_gbps / self.unit * len(self.problem.nodes_at)
+            self.program.reward(self.load[self.arcs], -_TIE_BREAK / longest)
             return self.program.variables(count, 0, 1, gain=1.0, integer=self._integer)
         admitted = self.program.variables(count, admit >= count, 1, integer=self._integer)
         self.program.add(self.program.rows(1, lower=admit), admitted)
@@ -98,8 +102,10 @@ class Queues:
         return levels
 
     def answer(self, result: Result, design: Design | None) -> Answer:
-        scale = 1.0 if self.goal.admit is None else self.money
-        bound = np.inf if result.status is Status.INFEASIBLE else result.bound * scale
+        bound = result.bound + _TIE_BREAK if self.goal.admit is None else result.bound * self.money
+        # Every program is asked for no more than a known design does, so this is rounding's fault.
+        if result.status is Status.INFEASIBLE:
+            bound = math.inf
         return Answer(design, bound, result.status is Status.OPTIMAL)
 
     def _choose_levels(self) -> Indices:

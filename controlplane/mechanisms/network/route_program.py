@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence, Set
 import numpy as np
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Engine
+from controlplane.mechanisms.linear import Indices
 from controlplane.mechanisms.network.problem import Design, Problem, Route
 from controlplane.mechanisms.network.queues import Answer, Goal, Queues, Surroundings
 
@@ -76,16 +76,9 @@ class RouteProgram:
             program.add(rows[free], switches, big)
 
     def solve(
-        self,
-        deadline: Deadline,
-        *,
-        gap: float = 1e-7,
-        node_limit: int | None = None,
-        engine: Engine | None = None,
+        self, deadline: Deadline, *, gap: float = 1e-7, node_limit: int | None = None
     ) -> Answer:
-        result = self._program.solve(
-            deadline.remaining(), engine=engine, relative_gap=gap, node_limit=node_limit
-        )
+        result = self._program.solve(deadline.remaining(), relative_gap=gap, node_limit=node_limit)
         if not result.solved:
             return self._model.answer(result, None)
         levels, shares = self._model.levels(result), result.values[self._shares]
@@ -125,7 +118,7 @@ class RouteProgram:
         if rivals:
             self._program.add([rows[self.routes[r].pair] for r in routes], self._switches(routes))
 
-    def _switches(self, routes: np.ndarray) -> np.ndarray:
+    def _switches(self, routes: Indices) -> Indices:
         """A binary for each of the routes, made when first asked for: share ≤ offered."""
         problem, program = self.problem, self._program
         new = np.array([r for r in routes.tolist() if r not in self._offered], dtype=np.intp)

@@ -9,24 +9,34 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Engine
 from controlplane.mechanisms.network import paths
 from controlplane.mechanisms.network.problem import Design, Problem, Route
 from controlplane.mechanisms.network.queues import Goal, Surroundings
 from controlplane.mechanisms.network.route_program import Pair, RouteProgram
 from controlplane.mechanisms.network.settling import Settler, Split
 
-_SPARE_NODES = 4
-"""Candidate nodes for a request, beyond those that its rate needs."""
 _MOST_TIED = 12
-_NODE_LIMIT = 100
-_ENGINE: Engine = "scip"
-_PASSES = ((1, True), (2, False), (2, True), (3, False), (3, True))
-"""How many requests are planned afresh together, and whether followers are anticipated."""
+_NODE_LIMIT = 30
+
+
+class Scope(NamedTuple):
+    """How much one step of the search may change."""
+
+    requests: int
+    spare_nodes: int
+    """Candidate nodes for each request, beyond those that its rate needs."""
+    anticipate: bool = False
+    """Whether the proposal allows for followers who even out their nodes."""
+
+
+_SCOPES = (Scope(1, 4, True), Scope(1, 4), Scope(1, 7, True), Scope(2, 2, True))
+_CENTRAL_SCOPES = (Scope(1, 4), Scope(2, 4))
+_MENDING_SCOPES = (Scope(1, 4), Scope(3, 4))
 
 
 @dataclass(frozen=True)
@@ -41,7 +51,7 @@ class Ranking:
         moves = len(design.pairs ^ self.in_force) if self.move_cost else 0
         return design.count, self.problem.objective(design) - self.move_cost * moves
 
-    def prefers(self, new: Design, old: Design, gain: float = 1e-7) -> bool:
+    def prefers(self, new: Design, old: Design, gain: float = 1e-6) -> bool:
         count, value = self(old)
         return self(new) > (count, value + gain * abs(value))
 
@@ -51,27 +61,24 @@ class Search:
         self.problem = problem = settler.problem
         self.settler, self.ranking, self.requests = settler, ranking, requests
         self._length: list[float] = paths.lengths(problem).tolist()
-        self._random = np.random.default_rng(0)
         self._tried: set[object] = set()
         self._requests_at: dict[int, list[int]] = defaultdict(list)
         for request in requests:
             self._requests_at[problem.ingress[request]].append(request)
 
     def improve(self, design: Design, deadline: Deadline, enough: float = math.inf) -> Design:
-        """Until a round of passes gains nothing, or the objective reaches `enough`."""
-        improved = True
-        while improved:
-            improved = False
-            for size, anticipate in _PASSES:
-                if anticipate and self.settler.split is Split.OPERATOR:
-                    continue
-                for request in self._worst_first(design):
-                    if deadline.expired() or self.problem.objective(design) >= enough:
-                        return design
-                    freed = self._neighbours(request, size)
-                    proposal = self.replan(design, freed, deadline, anticipate=anticipate)
-                    if self.ranking.prefers(proposal, design):
-                        design, improved = proposal, True
+        """Until no scope gains anything, or the objective reaches `enough`. Cheap scopes lead."""
+        scopes = _CENTRAL_SCOPES if self.settler.split is Split.OPERATOR else _SCOPES
+        position = 0
+        while position < len(scopes):
+            before = design
+            for request in self._worst_first(design):
+                if deadline.expired() or self.problem.objective(design) >= enough:
+                    return design
+                proposal = self.replan(design, request, scopes[position], deadline)
+                if self.ranking.prefers(proposal, design):
+                    design = proposal
+            position = position + 1 if design is before else 0
         return design
 
     def realise(self, relaxed: Design, deadline: Deadline) -> Design:
@@ -86,36 +93,30 @@ class Search:
         """Serve the requests that `model` does and `design` does not, on its routes or others."""
         for request, offers in model.by_request.items():
             hints = [offer.route for offer in offers]
-            for size in (1, 3):
+            for scope in _MENDING_SCOPES:
                 if request not in design.by_request and not deadline.expired():
-                    freed = self._neighbours(request, size)
-                    proposal = self.replan(design, freed, deadline, hints=hints)
+                    proposal = self.replan(design, request, scope, deadline, hints)
                     design = max(design, proposal, key=self.ranking)
         return design
 
     def replan(
         self,
         design: Design,
-        freed: Sequence[int],
+        request: int,
+        scope: Scope,
         deadline: Deadline,
-        *,
-        anticipate: bool = False,
         hints: Iterable[Route] = (),
     ) -> Design:
-        """The design with new routes for `freed` and new levels near them, settled."""
+        """The design with new routes for the request and its neighbours, and new levels there."""
         problem = self.problem
+        freed = self._neighbours(request, scope.requests)
         offered = [o.route for r in freed for o in design.by_request.get(r, ())]
-        routes = {*hints, *offered, *self._candidates(design, freed)}
+        routes = {*hints, *offered, *self._candidates(design, freed, scope.spare_nodes)}
         nodes = {route.node for route in routes}
         tied = _tied(design, nodes, set(freed))
         routes.update(offer.route for request in tied for offer in design.by_request[request])
         reach = sorted({route.node for route in routes})
-        situation = (
-            frozenset(freed),
-            anticipate,
-            frozenset(routes),
-            design.levels[reach].tobytes(),
-        )
+        situation = (scope.anticipate, frozenset(routes), design.levels[reach].tobytes())
         if not routes or situation in self._tried:
             return design
         self._tried.add(situation)
@@ -131,11 +132,11 @@ class Search:
         for admit in (served + 1, served) if waiting else (served,):
             goal = Goal(problem.policy.operator_latency_weight, admit)
             program = RouteProgram(problem, list(routes), goal, around)
-            if anticipate:
+            if scope.anticipate:
                 program.anticipate_followers(self._offsets(design, [*freed, *tied]), tied)
             if self.ranking.move_cost:
                 program.charge_moves(self.ranking.in_force, self.ranking.move_cost)
-            found = program.solve(deadline, gap=1e-4, node_limit=_NODE_LIMIT, engine=_ENGINE).design
+            found = program.solve(deadline, gap=1e-4, node_limit=_NODE_LIMIT).design
             if found:
                 levels = design.levels.copy()
                 levels[reach] = found.levels[reach]
@@ -147,7 +148,7 @@ class Search:
         within = proposal.levels.sum() <= self.problem.policy.budget_gbps * (1 + 1e-12)
         return self.settler.settle(proposal) if within else otherwise
 
-    def _candidates(self, design: Design, freed: Sequence[int]) -> list[Route]:
+    def _candidates(self, design: Design, freed: Sequence[int], spare: int) -> list[Route]:
         """Routes to the nearest nodes, by cost and also around links that are busy."""
         problem = self.problem
         width = np.maximum(problem.capacity(design.levels), 1e-300)
@@ -156,24 +157,23 @@ class Search:
         routes: list[Route] = []
         for request in freed:
             for length in (self._length, around_busy):
-                routes += self._nearest(request, length)
+                routes += self._nearest(request, length, spare)
         return routes
 
-    def _nearest(self, request: int, length: Sequence[float]) -> list[Route]:
+    def _nearest(self, request: int, length: Sequence[float], spare: int) -> list[Route]:
         problem = self.problem
         nearest = paths.nearest_routes(problem, request, length)
         routes, missing = [], problem.rate[request] / problem.policy.max_utilization
         while missing > 0 and (route := next(nearest, None)):
             routes.append(route)
             missing -= problem.top_level[route.node]
-        return routes + list(islice(nearest, _SPARE_NODES))
+        return routes + list(islice(nearest, spare))
 
     def _neighbours(self, request: int, size: int) -> list[int]:
-        """The request, and a random choice among those that enter nearest to it."""
+        """The request, and those that enter nearest to it."""
         sites = paths.outward(self.problem, self.problem.ingress[request], self._length)
         others = (r for site, _ in sites for r in self._requests_at.get(site, ()) if r != request)
-        near = list(islice(others, size if size > 1 else 0))
-        return [request, *self._random.permutation(near)[: size - 1].tolist()]
+        return [request, *islice(others, size - 1)]
 
     def _worst_first(self, design: Design) -> list[int]:
         """Refused requests, then by the link cost that they cause."""

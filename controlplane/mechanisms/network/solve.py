@@ -24,7 +24,11 @@ SHORTEST_LIMIT_S = 0.2
 _OUT_OF_TIME = "the time limit passed before a place was found for it"
 _TINY_ROUTES = 150
 """With no more routes than this, a program over all of them is exact."""
-_NODE_LIMIT = 300
+_SPARE_COST = 0.7
+"""The hops that followers make a Gbps of spare capacity cost, about half to one in practice."""
+_NODE_LIMIT = 100
+_CENTRAL_GAP = 1e-3
+_CENTRAL_NODE_LIMIT = 1000
 _REFINEMENTS = 20
 
 
@@ -172,49 +176,71 @@ class Planner:
 
     def _admit_most(self, design: Design) -> Design:
         if design.count < len(self.requests):
-            answer = self._relax(Goal(), self._deadline.share(0.3), 1e-7, _NODE_LIMIT)
+            answer = self._relax(
+                Goal(), self._deadline.share(0.3), 0.5 / len(self.requests), _NODE_LIMIT
+            )
             design = self._realised(answer, self._plain, design)
             if design.count <= answer.bound + 1e-3 < len(self.requests):
                 self.bounds.count = math.floor(answer.bound + 1e-3)
         return design
 
-    def _bound_profit(self, count: int, deadline: Deadline, node_limit: int) -> Answer:
+    def _bound_profit(self, count: int, deadline: Deadline, gap: float, node_limit: int) -> Answer:
         """The linear relaxation first: it is quick, and the MILP may stop with nothing."""
         goal = Goal(admit=count)
         linear = solve_flows(self.problem, self.requests, goal, deadline, integer=False)
-        answer = self._relax(goal, deadline, 1e-4, node_limit)
+        answer = self._relax(goal, deadline, gap, node_limit)
         self.bounds.profit = min(linear.bound, answer.bound)
         return answer
 
     def _auto(self, first: Design) -> Design:
-        weight, deadline = self.problem.policy.operator_latency_weight, self._deadline
-        played = alternate(self._plain, first, deadline.share(0.25))
-        design = max(first, played, key=self._ranking)
-        answer = self._bound_profit(design.count, deadline.share(0.4), _NODE_LIMIT)
-        design = self._realised(answer, self._steered, design)
-        if weight:
-            answer = self._relax(Goal(weight, design.count), deadline.share(0.3), 1e-4, _NODE_LIMIT)
+        """The best of several starts, the paper's game among them, and a search from there."""
+        problem, deadline, steered = self.problem, self._deadline, self._steered
+        design = max(first, alternate(self._plain, first, deadline.share(0.25)), key=self._ranking)
+        answer = self._bound_profit(design.count, deadline.share(0.3), 1e-4, _NODE_LIMIT)
+        design = self._realised(answer, steered, design)
+
+        # Delay slows a program down, so it goes in only where it could change or prove a design.
+        profit, weight = problem.profit(design), problem.policy.operator_latency_weight
+        costly = profit - problem.objective(design) > 0.02 * abs(profit)
+        if weight and (costly or self.bounds.profit - profit < 1e-3 * abs(profit)):
+            answer = self._relax(Goal(weight, design.count), deadline.share(0.4), 1e-4, _NODE_LIMIT)
             self.bounds.objective = answer.bound
-            design = self._realised(answer, self._steered, design)
-        design = max(design, self._steered.settle(design), key=self._ranking)
-        search = Search(self._steered, self._ranking, self.requests)
-        return search.improve(design, deadline, self._enough(design))
+            design = self._realised(answer, steered, design)
+
+        enough = self._enough(design, PROOF_GAP)
+        spare_cost = _SPARE_COST * problem.typical_link_cost
+        if spare_cost and problem.objective(design) < enough:
+            answer = solve_flows(
+                problem,
+                self.requests,
+                Goal(weight if costly else 0.0, design.count),
+                deadline.share(0.7),
+                gap=1e-3,
+                node_limit=_NODE_LIMIT,
+                spare_cost=spare_cost,
+            )
+            design = self._realised(answer, steered, design)
+        design = max(design, steered.settle(design), key=self._ranking)
+        return Search(steered, self._ranking, self.requests).improve(design, deadline, enough)
 
     def _leader_optimal(self, design: Design) -> Design:
         """Outer approximation: each answer's delays are made exact in the next program."""
         problem, deadline = self.problem, self._deadline
         weight = problem.policy.operator_latency_weight
-        answer = self._bound_profit(design.count, deadline.share(0.25 if weight else 0.7), 5000)
+        gap = PROOF_GAP if self._all_routes else _CENTRAL_GAP
+        stage = deadline.share(0.25 if weight else 0.7)
+        answer = self._bound_profit(design.count, stage, gap / 2, _CENTRAL_NODE_LIMIT)
         design = self._realised(answer, self._plain, design)
         goal = Goal(weight, design.count)
         for _ in range(_REFINEMENTS if weight else 0):
             before = self.bounds.objective
-            answer = self._relax(goal, deadline.share(0.7), 1e-4, 5000)
+            answer = self._relax(goal, deadline.share(0.7), gap / 2, _CENTRAL_NODE_LIMIT)
             self.bounds.objective = min(before, answer.bound)
             design = self._realised(answer, self._plain, design)
-            stalled = answer.bound >= before - 1e-9 * abs(answer.bound)
-            closed = problem.objective(design) >= self._enough(design)
-            if answer.design is None or not answer.proven or stalled or closed:
+            closed = problem.objective(design) >= self._enough(design, gap)
+            if answer.design is None or not answer.proven or closed:
+                break
+            if len(goal.visited) > 2 and answer.bound >= before - 1e-9 * abs(before):
                 break
             seen = [
                 (problem.capacity(d.levels), problem.load(d.offers))
@@ -222,11 +248,11 @@ class Planner:
             ]
             goal = replace(goal, visited=(*goal.visited, *seen))
         search = Search(self._plain, self._ranking, self.requests)
-        return search.improve(design, deadline, self._enough(design))
+        return search.improve(design, deadline, self._enough(design, gap))
 
-    def _enough(self, design: Design) -> float:
-        """The objective at which searching can stop."""
+    def _enough(self, design: Design, gap: float) -> float:
+        """The objective that is within `gap` of the bound, if no more requests can be served."""
         ceiling = min(self.bounds.objective, self.bounds.profit)
         if design.count < self.bounds.count or not math.isfinite(ceiling):
             return math.inf
-        return ceiling - (PROOF_GAP if self._all_routes else 2e-4) * abs(ceiling)
+        return ceiling - gap * abs(ceiling)
