@@ -12,6 +12,9 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+HIGHEST_PRICE = 1e60
+"""Above any price that the largest budgets can make, and far from overflow."""
+
 FREE = 1e-150
 """Stands in for a price of zero inside the solvers, so that ratios of prices stay defined."""
 
@@ -45,7 +48,7 @@ class MarketArrays:
     @cached_property
     def counts(self) -> Indices:
         """How many pairs each buyer has."""
-        return np.append(self.starts[1:], len(self.buyer)) - self.starts
+        return np.diff(self.starts, append=len(self.buyer))
 
     @cached_property
     def wanted(self) -> Mask:
@@ -86,7 +89,8 @@ class MarketArrays:
 
         A node that is nobody's near-best keeps the pairs that come nearest.
         """
-        gaps = offers / self.each_pair(np.minimum.reduceat(offers, self.starts))
+        gaps = self.each_pair(np.minimum.reduceat(offers, self.starts))
+        np.divide(offers, gaps, out=gaps)
         near = np.flatnonzero(gaps <= ratio)
         covered = np.zeros(len(self.vcpus), dtype=bool)
         covered[self.node[near[gaps[near] <= math.sqrt(ratio)]]] = True

@@ -2,10 +2,18 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import chain, repeat
 
 import numpy as np
 
-from controlplane.mechanisms.market.arrays import Equilibrium, Floats, Indices, MarketArrays, totals
+from controlplane.mechanisms.market.arrays import (
+    HIGHEST_PRICE,
+    Equilibrium,
+    Floats,
+    Indices,
+    MarketArrays,
+    totals,
+)
 from controlplane.mechanisms.market.plan import KINDS, MarketPlan
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario
 from controlplane.mechanisms.market.valuation import service_values
@@ -49,24 +57,14 @@ def declared_arrays(scenario: MarketScenario) -> MarketArrays:
 def entries(
     scenario: MarketScenario, rows: Iterable[Mapping[str, float]]
 ) -> tuple[Indices, Indices, Floats]:
-    """Amounts by node id as arrays: each row's length, then every node and amount. Unknown is -1."""
-    place = _Places((node.id, index) for index, node in enumerate(scenario.nodes)).__getitem__
-    counts, nodes, amounts = list[int](), list[int](), list[float]()
-    for row in rows:
-        counts.append(len(row))
-        nodes += map(place, row)
-        amounts += row.values()
-    size = len(nodes)
-    return (
-        np.array(counts, np.intp),
-        np.fromiter(nodes, np.intp, size),
-        np.fromiter(amounts, float, size),
-    )
-
-
-class _Places(dict[str, int]):
-    def __missing__(self, node: str) -> int:
-        return -1
+    """Each row's length, then the nodes and amounts of all rows. An unknown node is -1."""
+    places = {node.id: index for index, node in enumerate(scenario.nodes)}
+    table = list(rows)
+    counts = np.fromiter(map(len, table), np.intp, len(table))
+    size = int(counts.sum())
+    nodes = np.fromiter(map(places.get, chain.from_iterable(table), repeat(-1)), np.intp, size)
+    amounts = np.fromiter(chain.from_iterable(row.values() for row in table), float, size)
+    return counts, nodes, amounts
 
 
 def fixed_spending(scenario: MarketScenario) -> dict[str, dict[str, float]]:
@@ -125,7 +123,9 @@ def from_plan(
     is_new = np.isnan(prices)
     if is_new.all():
         return None
-    prices = np.clip(np.where(is_new, np.median(prices[~is_new]), prices), 0.0, 1e60)
+    if is_new.any():
+        prices[is_new] = np.median(prices[~is_new])
+    prices = np.clip(prices, 0.0, HIGHEST_PRICE)
     bundles = [plan.services.get(service.id) for service in scenario.services]
     declared = [bundles[service] for service in market.service.tolist() if service >= 0]
     counts, nodes, vcpus = entries(scenario, (bundle.spot if bundle else {} for bundle in declared))

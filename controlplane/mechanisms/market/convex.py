@@ -8,6 +8,8 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import multiply
+from cvxpy.atoms.elementwise.log import log
 from scipy import sparse
 
 from controlplane.mechanisms.interface import Deadline
@@ -28,11 +30,11 @@ def convex_prices(market: MarketArrays, deadline: Deadline) -> Floats | None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             problem.solve(solver=cp.CLARABEL, time_limit=deadline.remaining())
-    except cp.SolverError:
+    except (cp.SolverError, ValueError):  # the second is for numbers out of its range
         return None
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return None
-    premium = np.maximum(capacity.dual_value, 0.0) * money_unit
+    premium: Floats = np.maximum(capacity.dual_value, 0.0) * money_unit
     return market.floors + premium / np.where(market.vcpus > 0, market.vcpus, np.inf)
 
 
@@ -58,7 +60,7 @@ def _welfare(
     weights = market.budgets / money_unit
     keeps = np.isfinite(market.max_rates)
     if not keeps.any():
-        return weights @ cp.log(bought), caps
+        return weights @ log(bought), caps
     kept = cp.Variable(len(keeps), nonneg=True)
-    utility = bought + cp.multiply(keeps, kept)
-    return weights @ cp.log(utility) - (value_unit / money_unit) @ kept, caps
+    utility = bought + multiply(keeps, kept)
+    return weights @ log(utility) - (value_unit / money_unit) @ kept, caps

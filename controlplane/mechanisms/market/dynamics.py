@@ -58,7 +58,7 @@ def dual_decomposition(
     from the prices of the one before, which saves most of the rounds that the last would need.
     """
     prices = opening_prices(market)
-    floors = np.maximum(market.floors, 1e-9 * prices if market.has_caps else 0.0)
+    floors = np.maximum(market.floors, 1e-30 * prices if market.has_caps else 0.0)
     vcpus = np.where(market.wanted, market.vcpus, 1.0)
     rounds = 0
     for exponent in exponents:
@@ -81,7 +81,7 @@ def best_response(market: MarketArrays, deadline: Deadline) -> Bids:
     reserve_money = market.reserves * market.vcpus
     for rounds in range(1, _MAX_BEST_RESPONSE_ROUNDS + 1):
         before, money = bids.copy(), market.per_node(bids)
-        for buyer in np.flatnonzero(market.service >= 0):
+        for buyer in np.flatnonzero(market.service >= 0).tolist():
             if deadline.expired():
                 return Bids(bids, rounds, settled=False)
             own = slice(market.starts[buyer], market.starts[buyer] + market.counts[buyer])
@@ -89,7 +89,7 @@ def best_response(market: MarketArrays, deadline: Deadline) -> Bids:
             others = np.maximum(money[nodes] - bids[own], 0.0)
             bids[own] = _water_fill(market, buyer, worth[own], others, reserve_money[nodes])
             money[nodes] = others + bids[own]
-        if (market.per_buyer(np.abs(bids - before)) <= 1e-6 * market.budgets).all():
+        if (market.per_buyer(np.abs(bids - before)) <= 1e-6 * market.per_buyer(bids)).all():
             return Bids(bids, rounds, settled=True)
     return Bids(bids, _MAX_BEST_RESPONSE_ROUNDS, settled=False)
 

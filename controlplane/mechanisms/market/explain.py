@@ -65,7 +65,7 @@ def explain_node(
     elif plan.kind != "equilibrium":
         why = f"The method {plan.method} left it there."
     elif price > node.reserve_price * (1 + _SAME):
-        why = "It is sold out. At a higher price vCPUs would be left; at a lower, demand exceeds them."
+        why = "It is sold out, and at a lower price services would want more than it has."
     elif buyers or rivals:
         why = "There is not enough demand to lift it above its reserve price."
     else:

@@ -10,7 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from controlplane.mechanisms.market.arrays import Equilibrium, Floats, Indices, MarketArrays, totals
+from controlplane.mechanisms.market.arrays import (
+    HIGHEST_PRICE,
+    Equilibrium,
+    Floats,
+    Indices,
+    MarketArrays,
+    totals,
+)
 from controlplane.mechanisms.market.forest import Forest, Rooted
 from controlplane.mechanisms.market.pivoting import plant, settle
 from controlplane.mechanisms.market.ties import COARSE, FINE, nudged
@@ -22,7 +29,6 @@ _ROUNDING = 1e-12
 _NEAR = 1.02
 _PAIRS_PER_VERTEX = 4
 _FEW_PAIRS = 1000
-_HIGHEST_PRICE = 1e60
 _AS_GOOD_AS_FREE = 1e-110
 
 
@@ -30,7 +36,7 @@ def finish(
     market: MarketArrays, prices: Floats, preferred: Indices, may_step: Callable[[], bool]
 ) -> Equilibrium:
     """The equilibrium; or, if `may_step` calls a halt, the latest prices and no purchases."""
-    prices = np.clip(prices * market.wanted, market.floors, _HIGHEST_PRICE)
+    prices = np.clip(prices * market.wanted, market.floors, HIGHEST_PRICE)
     chosen = np.full(len(market.value), len(market.value) <= _FEW_PAIRS)
     chosen[preferred] = True
     chosen[_shortlist(market, prices, preferred, COARSE)] = True
@@ -39,11 +45,10 @@ def finish(
         pairs = np.flatnonzero(chosen)
         part = nudged(market, pairs, preferred, nudge)
         forest = plant(part, prices, np.searchsorted(pairs, purchases))
-        settled = settle(forest, may_step)
+        rooted = settle(forest, may_step)
         prices, purchases = np.maximum(forest.prices, market.floors), pairs[forest.pairs]
-        if not settled:
+        if rooted is None:
             break
-        rooted = forest.rooted()
         for result in _readings(forest, rooted, market.only(pairs)):
             result = replace(result, pairs=pairs[result.pairs])
             np.copyto(result.prices, market.reserves, where=~market.wanted)

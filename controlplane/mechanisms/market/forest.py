@@ -36,9 +36,6 @@ class Forest:
         self.levels = levels
         self.buyers = len(market.budgets)
         self.node_vertex = market.node + self.buyers
-        self._capped = np.flatnonzero(np.isfinite(market.max_values))
-        self._lowest = np.concatenate([np.zeros(self.buyers), market.floors])
-        self._highest = np.concatenate([market.max_rates, np.full(len(market.vcpus), np.inf)])
         self.replant(pairs)
 
     @property
@@ -59,7 +56,7 @@ class Forest:
         """Make `pairs` the purchases."""
         self.pairs = pairs
         graph = _graph(self.market.buyer[pairs], self.node_vertex[pairs], len(self.levels))
-        self.count, labels = connected_components(graph, directed=False)
+        self.count, labels = connected_components(graph, connection="strong")
         self.tree: Indices = labels.astype(np.intp)
 
     def join(self, pairs: Indices, trees: Indices, into: Indices) -> None:
@@ -87,7 +84,7 @@ class Forest:
         supply = totals(self.tree[self.buyers :], self.market.vcpus * self.prices, self.count)
         demand = totals(of_buyer, budgets, self.count)
         factors = np.divide(demand, supply, out=np.where(demand > 0, np.inf, 0.0), where=supply > 0)
-        if len(self._capped):
+        if self.market.has_caps:
             factors = self._lowered_for_caps(factors, supply)
             demand = totals(of_buyer, self.money()[: self.buyers], self.count)
         factors[np.abs(demand - supply) <= BALANCED * supply] = 1.0
@@ -110,10 +107,11 @@ class Forest:
 
     def allowed(self, factors: Floats) -> Floats:
         """The nearest factors that keep prices above reserves, and rates within their limits."""
-        lowest, highest = np.zeros(self.count), np.full(self.count, np.inf)
-        np.maximum.at(lowest, self.tree, self._lowest / self.levels)
-        np.minimum.at(highest, self.tree, self._highest / self.levels)
-        return np.minimum(np.maximum(factors, lowest), highest)
+        factors = factors.copy()
+        np.maximum.at(factors, self.tree[self.buyers :], self.market.floors / self.prices)
+        if self.market.keeps_money:
+            np.minimum.at(factors, self.tree[: self.buyers], self.market.max_rates / self.rates)
+        return factors
 
     def rooted(self) -> Rooted:
         """Root each tree where its imbalance belongs.
@@ -122,12 +120,17 @@ class Forest:
         highest rate. In a balanced tree, rounding goes to the vertex with the most money.
         """
         factors = self.balancing_factors()[self.tree]
-        bound = np.where(factors < 1, self._lowest / self.levels, self.levels / self._highest)
-        roots = first_least(self.tree, -np.where(factors == 1, self.money(), bound), self.count)
+        at_bound = np.concatenate(
+            [
+                self.rates / self.market.max_rates * (factors[: self.buyers] > 1),
+                self.market.floors / self.prices * (factors[self.buyers :] < 1),
+            ]
+        )
+        roots = first_least(self.tree, -np.where(factors == 1, self.money(), at_bound), self.count)
         buyer, node = self.market.buyer[self.pairs], self.node_vertex[self.pairs]
         top = len(self.levels)
         graph = _graph(np.append(buyer, np.full(len(roots), top)), np.append(node, roots), top + 1)
-        order, above = breadth_first_order(graph, top, directed=False)
+        order, above = breadth_first_order(graph, top)
         buyer_is_child = above[buyer] == node
         child, parent = np.where(buyer_is_child, buyer, node), np.where(buyer_is_child, node, buyer)
         purchase_above = np.full(top + 1, -1)
@@ -185,4 +188,9 @@ def first_where(groups: Indices, chosen: Mask, count: int) -> Indices:
 
 
 def _graph(tails: Indices, heads: Indices, size: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(size, size))
+    """Both directions of every edge, in the form that csgraph takes without converting it."""
+    tails, heads = np.concatenate([tails, heads]), np.concatenate([heads, tails], dtype=np.int32)
+    starts = np.zeros(size + 1, dtype=np.int32)
+    np.cumsum(np.bincount(tails, minlength=size), out=starts[1:])
+    order = np.argsort(tails.astype(np.min_scalar_type(size)), kind="stable")
+    return sparse.csr_array((np.ones(len(tails)), heads[order], starts), shape=(size, size))

@@ -1,13 +1,25 @@
 """Solves the Newton systems of the smoothed market, each in the way that suits its shape."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, unused-ignore]
 
 from controlplane.mechanisms.market.arrays import Floats, Indices
 
 _LARGEST_FACTORED = 1500
+_POOLS = ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """numpy and scipy each bring BLAS threads, which at these sizes only get in the way."""
+    with _POOLS.limit(limits=1, user_api="blas"):
+        yield
 
 
 def solve_coupled(rows: Indices, columns: Indices, entries: Floats, target: Floats) -> Floats:

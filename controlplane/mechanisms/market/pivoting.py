@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from controlplane.mechanisms.market.arrays import Floats, Indices, MarketArrays, Mask
-from controlplane.mechanisms.market.forest import Forest, first_least, first_where
+from controlplane.mechanisms.market.forest import Forest, Rooted, first_least, first_where
 
 _LEVEL = 1e-13
 _STILL = 1e-14
@@ -30,16 +30,17 @@ def plant(market: MarketArrays, prices: Floats, purchases: Indices) -> Forest:
     return Forest(market, np.concatenate([rates, prices]), np.concatenate([kept, added]))
 
 
-def settle(forest: Forest, may_step: Callable[[], bool]) -> bool:
-    """Pivot to the equilibrium. False if `may_step` called a halt first."""
+def settle(forest: Forest, may_step: Callable[[], bool]) -> Rooted | None:
+    """Pivot to the equilibrium. None if `may_step` called a halt first."""
     while may_step():
         if _move_trees(forest):
             continue
-        negative = forest.payments(forest.rooted()) < 0
+        rooted = forest.rooted()
+        negative = forest.payments(rooted) < 0
         if not negative.any():
-            return True
+            return rooted
         forest.replant(forest.pairs[~negative])
-    return False
+    return None
 
 
 def _move_trees(forest: Forest) -> bool:

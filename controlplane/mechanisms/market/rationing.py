@@ -28,7 +28,8 @@ def opening_prices(market: MarketArrays) -> Floats:
 
 def share_out(market: MarketArrays, bids: Floats) -> Equilibrium:
     """Each node goes to its bidders in proportion to their bids, leaving out dust."""
-    least = np.minimum(market.each_pair(market.budgets), market.per_node(bids)[market.node])
+    worth = prices_of(market, market.per_node(bids)) * market.vcpus
+    least = np.minimum(market.each_pair(market.per_buyer(bids)), worth[market.node])
     bids = np.where(bids >= _DUST * least, bids, 0.0)
     money = market.per_node(bids)
     prices = prices_of(market, money)

@@ -5,29 +5,30 @@ falls. The only unknowns are the logarithms of the prices, and pairs far from a 
 out along the way, so the later steps are cheap.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.market.arrays import Floats, Indices, MarketArrays
 from controlplane.mechanisms.market.demand import Demand, soft_demand
-from controlplane.mechanisms.market.linear import solve_coupled
+from controlplane.mechanisms.market.linear import one_thread, solve_coupled
 from controlplane.mechanisms.market.rationing import opening_prices
 from controlplane.mechanisms.market.ties import COARSE, nudged
 
-import os
-
-_COLD = float(os.environ.get("COLD", 0.1))
-_WARM = float(os.environ.get("WARM", 0.003))
-_SHARP = float(os.environ.get("SHARP", 4e-4))
-_SHARPEN = float(os.environ.get("SHARPEN", 4))
-_TOL = float(os.environ.get("TOL", 1))
-_RAD = float(os.environ.get("RAD", 4))
+# Softnesses: where a cold and a warm start begin, where both stop, and the fall per stage.
+_COLD = 0.1
+_WARM = 0.002
+_SHARP = 6e-4
+_SHARPEN = 4
 _SHARPEST = COARSE / 300
+"""Where to stop in a market so full of ties that it has to be nudged."""
 _STEPS = 20
 _REACH = 6.0
 """A pair more than this many times the softness from a buyer's best gets next to no money."""
 
 
+@one_thread()
 def smoothed_prices(
     market: MarketArrays, deadline: Deadline, start: Floats | None, preferred: Indices
 ) -> Floats:
@@ -43,6 +44,25 @@ def smoothed_prices(
         while path.crowded() and path.softness > _SHARPEST and not deadline.expired():
             path.sharpen()
     return np.exp(path.extrapolated(0.0))
+
+
+@dataclass(frozen=True)
+class _Screen:
+    """The pairs that were within `margin` of their buyer's best at `log_prices`."""
+
+    market: MarketArrays
+    log_prices: Floats
+    margin: float
+
+    def margin_left(self, log_prices: Floats) -> float:
+        drift = log_prices - self.log_prices
+        return float(self.margin - (drift.max() - drift.min()))
+
+    def narrowed(self, log_prices: Floats, margin: float) -> "_Screen":
+        market = self.market
+        offers = np.exp(log_prices)[market.node]
+        offers /= market.value
+        return _Screen(market.only(market.near_best(offers, np.exp(margin))), log_prices, margin)
 
 
 class _Path:
@@ -63,8 +83,7 @@ class _Path:
         self.switch_to(market)
 
     def switch_to(self, market: MarketArrays) -> None:
-        self._whole = self._market = market
-        self._screened_at, self._margin = self._log_prices, np.inf
+        self._screens = [_Screen(market, self._log_prices, np.inf)]
         self._screen()
 
     def crowded(self) -> bool:
@@ -90,7 +109,7 @@ class _Path:
 
     def converge(self) -> bool:
         """Newton steps, each node's within a radius that grows while it keeps its direction."""
-        least = 0.5 * _RAD * self.softness
+        least = 3 * self.softness
         radius, last = np.full(len(self._slope), 2 * least), np.zeros(len(self._slope))
         for _ in range(_STEPS):
             if self._deadline.expired():
@@ -104,7 +123,7 @@ class _Path:
                 radius,
             )
             self._log_prices = np.maximum(self._log_prices + step, self._log_floors)
-            if np.abs(step).max() <= _TOL * self.softness:
+            if np.abs(step).max() <= 2 * self.softness:
                 return True
             turned = step * last < 0
             radius = np.where(
@@ -119,18 +138,16 @@ class _Path:
         return market.each_pair(np.maximum.reduceat(log_ratios, market.starts)) - log_ratios
 
     def _screen(self) -> None:
-        """Keep the pairs within reach, with a margin that lets the prices drift."""
-        reach = _REACH * self.softness
-        drift = self._log_prices - self._screened_at
-        left = self._margin - (drift.max() - drift.min())
-        if left < 0.4 * reach:
-            self._market = self._whole
-        elif left < 3 * reach:
-            return
-        market = self._market
-        offers = np.exp(self._log_prices)[market.node] / market.value
-        self._screened_at, self._margin = self._log_prices, 1.5 * reach
-        self._market = market.only(market.near_best(offers, np.exp(self._margin)))
+        """Work on the pairs within reach, with a margin that lets the prices drift."""
+        reach, screens = _REACH * self.softness, self._screens
+        while (left := screens[-1].margin_left(self._log_prices)) < 0.4 * reach:
+            screens.pop()
+        # A wide screen in between spares a pass over every pair when the narrow one runs out.
+        for margin in (8 * reach, 1.5 * reach):
+            if left > 2.5 * margin and margin < 1:
+                screens.append(screens[-1].narrowed(self._log_prices, margin))
+                left = margin
+        self._market = screens[-1].market
 
     def _newton_step(self, demand: Demand, radius: Floats) -> Floats:
         """A step towards log(demand / supply) = 0 at every node that is free to move.
@@ -148,7 +165,7 @@ class _Path:
         coupled = (np.abs(demand.shares - 0.5) < 0.5 - 1e-9) & free[market.node]
         diagonal = money * (1 + softness + softness * np.abs(excess) / radius)
         diagonal -= market.per_node(own * (~coupled & free[market.node]))
-        scale = diagonal**-0.5
+        scale: Floats = diagonal**-0.5
         pairs = np.flatnonzero(coupled)
         buyers, nodes = market.buyer[pairs], market.node[pairs]
         in_play = np.zeros(len(market.budgets), dtype=np.intp)

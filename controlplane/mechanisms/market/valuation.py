@@ -17,7 +17,8 @@ def service_values(scenario: MarketScenario) -> Iterator[Mapping[str, float]]:
     for service in scenario.services:
         bid = service.bid
         values = queues.values(bid.queueing) if bid.queueing else bid.values
-        if avoided := set(service.avoid_nodes):
+        if service.avoid_nodes:
+            avoided = set(service.avoid_nodes)
             values = {node: value for node, value in values.items() if node not in avoided}
         yield values
 

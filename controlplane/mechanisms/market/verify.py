@@ -8,11 +8,19 @@ import math
 from collections.abc import Iterator, Mapping
 
 from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
-from controlplane.mechanisms.market.scenario import NEGLIGIBLE, Bid, MarketScenario, MarketService
+from controlplane.mechanisms.market.scenario import (
+    NEGLIGIBLE,
+    Bid,
+    MarketNode,
+    MarketScenario,
+    MarketService,
+)
 from controlplane.mechanisms.market.valuation import service_values
 
 TOLERANCE = 1e-9
 """Relative to the amount in question, so a small service is held to it like a large one."""
+CES_SHORTFALL = 0.02
+DEVIATION_GAIN = 1e-4
 
 Amounts = Mapping[str, float]
 
@@ -26,7 +34,7 @@ def verify(scenario: MarketScenario, plan: MarketPlan) -> list[str]:
             sold[node] += vcpus
     return [
         *_node_faults(scenario, plan, sold),
-        *_service_faults(scenario, plan),
+        *_service_faults(scenario, plan, sold),
         *_profit_faults(scenario, plan, sold),
     ]
 
@@ -70,8 +78,7 @@ def _shape_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]:
 def _node_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> Iterator[str]:
     # A method that shares nodes out by bids clears them too, unless a cap hands some back.
     by_bids = plan.kind in ("ces-approximation", "strategic-bids")
-    capped = any(service.bid.max_value is not None for service in scenario.services)
-    clears = plan.kind == "equilibrium" or (by_bids and not capped)
+    clears = plan.kind == "equilibrium" or (by_bids and not _has_caps(scenario))
     for node in scenario.nodes:
         price = plan.nodes[node.id].spot_price
         dear = _above(price, node.reserve_price + NEGLIGIBLE**3)
@@ -84,10 +91,12 @@ def _node_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> I
             yield f"node {node.id} is priced at {price:.12g}, but a baseline sells at the reserve"
 
 
-def _service_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]:
+def _service_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> Iterator[str]:
     prices = {node: entry.spot_price for node, entry in plan.nodes.items()}
     on_sale = {node.id: prices[node.id] for node in scenario.nodes if node.vcpus >= NEGLIGIBLE}
+    nodes = {node.id: node for node in scenario.nodes}
     keeps_money = scenario.market.utility == "profit"
+    strategic = plan.kind == "strategic-bids" and not _has_caps(scenario)
     for service, values in zip(scenario.services, service_values(scenario), strict=True):
         bid = service.bid
         held = {node: vcpus for node, vcpus in plan.services[service.id].spot.items() if vcpus}
@@ -105,6 +114,10 @@ def _service_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]
                 faults += _loss_faults(values, held, prices)
             if plan.kind == "equilibrium":
                 faults += _choice_faults(bid, values, held, spent, on_sale, keeps_money)
+            elif plan.kind == "ces-approximation":
+                faults += _near_choice_faults(bid, values, held, spent, on_sale, keeps_money)
+            elif strategic:
+                faults += _deviation_faults(values, held, on_sale, nodes, sold)
         yield from (f"service {service.id} {fault}" for fault in faults)
 
 
@@ -139,8 +152,7 @@ def _choice_faults(
 ) -> Iterator[str]:
     """It buys value only at the lowest rate on offer, up to its budget or its cap."""
     cap = math.inf if bid.max_value is None else bid.max_value
-    offers = (on_sale.get(node, math.inf) / v for node, v in values.items() if v >= NEGLIGIBLE)
-    rate = min(offers, default=math.inf)
+    rate = _lowest_rate(values, on_sale)
     if math.isinf(rate) or min(bid.budget, cap) < NEGLIGIBLE:
         return
     value = _worth(values, held)
@@ -150,6 +162,51 @@ def _choice_faults(
         wanted = min(cap, bid.budget / rate if rate else math.inf)
         if _above(wanted, value):
             yield f"is off its best bundle: it has a value of {value:.12g}, not {wanted:.12g}"
+
+
+def _near_choice_faults(
+    bid: Bid, values: Amounts, held: Amounts, spent: float, on_sale: Amounts, keeps_money: bool
+) -> Iterator[str]:
+    """It has nearly the utility of its best bundle."""
+    cap = math.inf if bid.max_value is None else bid.max_value
+    rate = _lowest_rate(values, on_sale)
+    if math.isinf(rate) or min(bid.budget, cap) < NEGLIGIBLE:
+        return
+    has, best = _worth(values, held), min(cap, bid.budget / rate if rate else math.inf)
+    if keeps_money:
+        has, best = has + bid.budget - spent, bid.budget + max(0.0, best * (1 - rate))
+    if has < best * (1 - CES_SHORTFALL):
+        yield f"is far from its best bundle: it has a utility of {has:.6g}, not {best:.6g}"
+
+
+def _deviation_faults(
+    values: Amounts, held: Amounts, on_sale: Amounts, nodes: Mapping[str, MarketNode], sold: Amounts
+) -> Iterator[str]:
+    """It gains nothing by moving a hundredth of its spending from one node to another."""
+    moved = 0.01 * sum(on_sale.get(node, 0.0) * vcpus for node, vcpus in held.items())
+    if not moved:
+        return
+
+    def gain(node: str, change: float) -> float:
+        price, has = on_sale[node], held.get(node, 0.0)
+        after = max(nodes[node].reserve_price, (price * sold[node] + change) / nodes[node].vcpus)
+        return values.get(node, 0.0) * (((price * has + change) / after if after > 0 else 0) - has)
+
+    added = [(gain(node, moved), node) for node in values if node in on_sale]
+    taken = [(gain(n, -moved), n) for n in held if on_sale.get(n, 0.0) * held[n] > moved]
+    (won, to), (lost, source) = max(added, default=(0, "")), max(taken, default=(-math.inf, ""))
+    if to != source and won + lost > DEVIATION_GAIN * _worth(values, held):
+        yield f"would gain by moving money from node {source} to node {to}"
+
+
+def _has_caps(scenario: MarketScenario) -> bool:
+    return any(service.bid.max_value is not None for service in scenario.services)
+
+
+def _lowest_rate(values: Amounts, on_sale: Amounts) -> float:
+    """The least that a unit of value costs."""
+    offers = (on_sale.get(node, math.inf) / v for node, v in values.items() if v >= NEGLIGIBLE)
+    return min(offers, default=math.inf)
 
 
 def _worth(values: Amounts, held: Amounts) -> float:
