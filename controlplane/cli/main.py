@@ -12,7 +12,8 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 import grpc
 
-from controlplane.cli import daemon, get, money, offline, steer, tokens  # noqa: F401
+from controlplane.cli import daemon, database, get, money, offline, steer, tokens  # noqa: F401
+from controlplane.cli.provision import commands as provision
 from controlplane.mechanisms.planning import PlanRejectedError
 from controlplane.mechanisms.registry import MECHANISMS
 from controlplane.store.errors import StoreError
@@ -50,6 +51,9 @@ app.add_typer(steer.node_app, name="node")
 app.add_typer(steer.service_app, name="service")
 app.add_typer(steer.link_app, name="link")
 app.add_typer(tokens.app, name="token")
+app.command()(provision.init)
+app.add_typer(provision.app, name="credentials")
+app.add_typer(database.app)
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from controlplane.cli.daemon import ConfigOption
+from controlplane.cli.provision.private_files import require_owner
 from controlplane.cli.remote import Remote, remote_command
 from edgemarket.internal.settings import read_config
 from edgemarket.v1 import access_pb2 as pb
@@ -52,4 +53,5 @@ def bootstrap(name: NameArgument, config: ConfigOption) -> None:
     from controlplane.store import tokens
 
     settings = read_config(Config, config)
+    require_owner(settings.state_dir)
     print(tokens.bootstrap(settings.database(), tokens.Token(name, tokens.Role.OPERATOR)))

@@ -9,6 +9,9 @@ import sqlalchemy as sa
 from controlplane.store.schema import audit, calls
 from edgemarket.internal.schema import InputError
 
+ANONYMOUS = "anonymous"
+DIRECT = "(database)"
+"""The callers that are not tokens: anyone under `auth: none`, and a command on the database."""
 REMEMBERED_S = 24 * 3600
 _AUDIT_LOCK = 0x61756474
 

@@ -40,6 +40,8 @@ def create(connection: sa.Connection, token: Token, call: calls.Call) -> str:
     """Returns the secret, which cannot be read back later."""
     ids = {"name": token.name} | {f"services[{n}]": s for n, s in enumerate(token.services)}
     refuse(Violation(f, problem) for f, name in ids.items() if (problem := id_problem(name)))
+    if token.name in (calls.ANONYMOUS, calls.DIRECT):
+        raise InputError.of("name", f"{token.name!r} is reserved, for the audit log")
     if (token.role is Role.SERVICE) != bool(token.services):
         raise InputError.of("services", "is required for the service role, and only for it")
     if connection.scalar(sa.select(tokens.c.name).where(tokens.c.name == token.name)):
@@ -80,4 +82,4 @@ def read_all(connection: sa.Connection) -> dict[str, Token]:
 def bootstrap(url: str, token: Token) -> str:
     """Make a token without a running controller, for someone who can open the database anyway."""
     with opened(url) as engine:
-        return transact(engine, lambda c: create(c, token, calls.Call("(database)", "CreateToken")))
+        return transact(engine, lambda c: create(c, token, calls.Call(calls.DIRECT, "CreateToken")))

@@ -1,0 +1,1 @@
+"""`edgemarket init` and `edgemarket credentials`: the folder that a deployment runs from."""
