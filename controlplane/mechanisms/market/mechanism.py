@@ -2,7 +2,7 @@
 
 import importlib
 
-from controlplane.mechanisms.interface import Deadline, Mechanism, Table
+from controlplane.mechanisms.interface import Deadline, Mechanism, Rounds, Table
 from controlplane.mechanisms.market.generator import MarketSettings, generate
 from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
 from controlplane.mechanisms.market.scenario import MarketNode, MarketScenario, MarketService
@@ -18,6 +18,7 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
     node_type = MarketNode
     buyer_type = MarketService
     generator_type = MarketSettings
+    takes_private_bids = True
 
     def load_solvers(self) -> None:
         for module in ("convex", "methods", "verify"):
@@ -34,6 +35,13 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
         from controlplane.mechanisms.market.verify import verify
 
         return verify(scenario, plan)
+
+    def rounds(
+        self, scenario: MarketScenario, last: MarketScenario | None, previous: MarketPlan | None
+    ) -> Rounds:
+        from controlplane.mechanisms.market.private_bids import EpochRounds
+
+        return EpochRounds(scenario, last, previous)
 
     def outcome(self, scenario: MarketScenario, plan: MarketPlan) -> Outcome:
         nodes = {
