@@ -37,6 +37,9 @@ def plan(
     previous: Annotated[
         Path | None, typer.Option(metavar="PLAN", help="The plan in force, to start from.")
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the plan as one HTML page.")
+    ] = None,
     output: OutputOption = Format.TABLE,
 ) -> None:
     """Plan a scenario, verify the plan and print it."""
@@ -50,6 +53,10 @@ def plan(
         print_json(result.document())
     else:
         print_plan(loaded, result)
+    if report:
+        from controlplane.api.console.report import write_report
+
+        write_report(report, loaded, result, title=scenario.stem)
 
 
 def verify(

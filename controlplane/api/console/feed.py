@@ -1,0 +1,112 @@
+"""One pool's data for all its viewers. It is made once per epoch, in a thread, and only on demand.
+
+The parts are encoded here, so that one more viewer costs a write and nothing else.
+"""
+
+import asyncio
+import logging
+import math
+import time
+from typing import Any
+
+from controlplane.api.console.changes import changes_view
+from controlplane.api.console.encoding import encode
+from controlplane.api.console.prices import Bands, price_bands
+from controlplane.api.console.status import status_view
+from controlplane.mechanisms.outcome import Outcome
+from controlplane.runtime import jobs
+from controlplane.runtime.pool import InForce, Pool
+from controlplane.runtime.seat import Seat
+from controlplane.store import history
+from controlplane.store.database import Database
+from controlplane.store.errors import StoreError
+from controlplane.store.history import Epoch
+
+log = logging.getLogger(__name__)
+
+EPOCHS_SHOWN = 120
+_STATUS_KEPT_S = 1.0
+_BACKFILL_S = 1.0
+"""How long one epoch waits for the prices of older plans. The next ones read on from there."""
+_LARGEST_RESTORED_BYTES = 2 * 10**6
+"""Decoding a larger stored scenario would hold the interpreter, and so the event loop, too long."""
+
+
+class Feed:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._parts: dict[str, bytes] = {}
+        self._status_at = -math.inf
+        self._epoch = 0
+        self._building: asyncio.Task[None] | None = None
+        self._shown: tuple[int, Outcome] | None = None
+        """The plan in `_parts`, and the epoch that made it."""
+        self._bands: dict[int, Bands] = {}
+        self._problem = ""
+
+    async def parts(self, seat: Seat, pool: Pool, patience_s: float) -> dict[str, bytes]:
+        """The newest parts, by name. If a build outlasts `patience_s`, they are the last one's."""
+        if self.is_behind(pool) and self._building is None:
+            self._building = asyncio.create_task(self._build(pool.name, pool.current()))
+        if self._building:
+            await asyncio.wait([self._building], timeout=patience_s)
+        if time.monotonic() - self._status_at >= _STATUS_KEPT_S:
+            self._parts["status"] = encode(status_view(seat, pool) | {"problem": self._problem})
+            self._status_at = time.monotonic()
+        return dict(self._parts)
+
+    def is_behind(self, pool: Pool) -> bool:
+        return pool.in_force is not None and pool.in_force.epoch.number != self._epoch
+
+    async def _build(self, pool: str, in_force: InForce) -> None:
+        epoch = in_force.epoch
+        try:
+            parts = {"history": await self._history(pool, epoch)}
+            if self._shown is None or self._shown[0] != epoch.planned_in:
+                before = await self._plan_before(pool, epoch.planned_in)
+                parts["plan"] = await asyncio.to_thread(_plan_part, in_force, before)
+                self._shown = epoch.planned_in, in_force.outcome
+            self._parts |= parts
+            self._problem = ""
+        except StoreError as error:
+            self._problem = f"The history up to epoch {epoch.number} cannot be read: {error}"
+        except Exception:  # Viewers are told, and the next epoch is tried afresh.
+            log.exception("cannot show an epoch", extra={"pool": pool, "epoch": epoch.number})
+            self._problem = f"Epoch {epoch.number} cannot be shown. The controller's log says why."
+        finally:
+            self._epoch, self._building, self._status_at = epoch.number, None, -math.inf
+
+    async def _history(self, pool: str, newest: Epoch) -> bytes:
+        read = self._database.read
+        epochs = await read(history.read_epochs, pool, newest.number + 1, EPOCHS_SHOWN)
+        self._bands = {n: self._bands[n] for e in epochs if (n := e.planned_in) in self._bands}
+        until = time.monotonic() + _BACKFILL_S
+        for epoch in epochs:
+            if epoch.planned_in not in self._bands and time.monotonic() < until:
+                found = await read(history.read_plan, pool, epoch.number)
+                bands = await asyncio.to_thread(price_bands, found[1]) if found else {}
+                self._bands[epoch.planned_in] = bands
+        return encode([self._point(epoch) for epoch in reversed(epochs)])
+
+    def _point(self, epoch: Epoch) -> dict[str, Any]:
+        prices = self._bands.get(epoch.planned_in, {})
+        return vars(epoch) | {"time": round(1000 * epoch.time), "prices": prices}
+
+    async def _plan_before(self, pool: str, planned_in: int) -> Outcome | None:
+        read = self._database.read
+        epoch = await read(history.read_epoch, pool, planned_in - 1) if planned_in > 1 else None
+        if epoch is None:
+            return None
+        if self._shown and self._shown[0] == epoch.planned_in:
+            return self._shown[1]
+        found = await read(history.read_plan, pool, epoch.number)
+        if found is None or len(found[1].scenario) > _LARGEST_RESTORED_BYTES:
+            return None
+        return (await asyncio.to_thread(jobs.restore, found[1]))[1].outcome
+
+
+def _plan_part(in_force: InForce, before: Outcome | None) -> bytes:
+    from controlplane.api.console.view import plan_view  # Loads SciPy, once somebody is looking.
+
+    view = plan_view(in_force.scenario, in_force.solution.plan, in_force.outcome)
+    return encode(view | {"changes": before and changes_view(before, in_force.outcome)})

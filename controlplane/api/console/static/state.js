@@ -1,0 +1,88 @@
+// What the page knows and what its reader has chosen. Everything on it is drawn from here.
+
+import { html } from "./dom.js";
+
+export const state = {
+  // As they arrive. A report has a plan, and neither status nor history.
+  plan: null,
+  status: null,
+  history: [],
+  // The plan and the status together, by id.
+  nodes: new Map(),
+  services: new Map(),
+  query: "",
+  selected: null,
+  metric: null,
+  nodeFilter: "all",
+};
+
+const listeners = [];
+export const onChange = (listener) => listeners.push(listener);
+
+export function update(changes) {
+  Object.assign(state, changes);
+  if ("plan" in changes || "status" in changes) {
+    state.nodes = joined(state.plan?.nodes, state.status?.nodes, describedNode);
+    state.services = joined(state.plan?.services, state.status?.services, describedService);
+  }
+  for (const listener of listeners) listener(changes);
+}
+
+function joined(planned = [], noted = [], describe) {
+  const all = new Map(planned.map((item) => [item.id, { ...item, planned: true }]));
+  for (const note of noted) all.set(note.id, { ...note, ...all.get(note.id) });
+  return new Map([...all].map(([id, item]) => [id, describe(item)]));
+}
+
+const TROUBLE = {
+  lost: ["bad", "Its agent has been silent for too long, so plans leave it out."],
+  flapping: ["bad", "Its agent keeps dropping out, so plans leave it out until it is steady."],
+  disconnected: ["warn", "Its agent is silent. It stays in plans until it counts as lost."],
+  pending: ["warn", "It reports, but cannot be planned on."],
+  unseen: ["warn", "Its agent has never reported."],
+  cordoned: ["warn", "It keeps its services and takes no new ones."],
+  draining: ["warn", "Its services are being moved off."],
+};
+
+function describedNode(node) {
+  const troubles = [node.state, node.scheduling].filter((word) => word in TROUBLE);
+  const tags = troubles.map((word) => [word, TROUBLE[word][0]]);
+  if (node.planned) tags.unshift(node.on ? ["on", "good"] : ["off", "quiet"]);
+  if (!tags.length) tags.push(["joining", "quiet"]);
+  const labels = node.labels ?? [];
+  const words = [node.id, node.site, ...tags.map(([word]) => word), ...labels.map((l) => l.join("="))];
+  return {
+    ...node,
+    labels,
+    tags,
+    alarm: troubles.length ? TROUBLE[troubles[0]][0] : node.detail ? "warn" : null,
+    advice: troubles.map((word) => TROUBLE[word][1]).join(" "),
+    text: words.join("\n").toLowerCase(),
+  };
+}
+
+function describedService(service) {
+  const reason = service.unfit || service.reason;
+  const refused = Boolean(service.unfit) || service.admitted === false;
+  const tags = [refused ? ["refused", "bad"] : service.planned ? ["admitted", "good"] : ["waiting", "quiet"]];
+  if (service.failures?.length) tags.push(["failing", "warn"]);
+  const text = [service.id, ...tags.map(([word]) => word)].join("\n").toLowerCase();
+  return { held: [], legs: [], failures: [], ...service, reason, refused, tags, text };
+}
+
+/** Whether a text has every word of the search. */
+export function isFound(text) {
+  return state.query.toLowerCase().split(/\s+/).every((word) => text.includes(word));
+}
+
+export const isSelected = (kind, id) => state.selected?.kind === kind && state.selected.id === id;
+
+/** The id of a node or service, which opens its details. */
+export function linkTo(kind, id, place = "") {
+  if (!state[`${kind}s`].has(id)) return html("bdi", {}, id);
+  const attributes = { class: "link", title: id, "data-key": `${place} ${kind} ${id}` };
+  return html("button", { ...attributes, onclick: () => update({ selected: { kind, id } }) }, id);
+}
+
+export const unit = () => state.plan?.unit ?? "vCPU";
+export const buyersName = () => state.plan?.buyers ?? "services";

@@ -1,0 +1,57 @@
+"""What changes between plans: the pools' health, and nodes and services that need attention."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from controlplane.api import views
+from controlplane.runtime.book import Scheduling
+from controlplane.runtime.member import Health
+from controlplane.runtime.pool import Pool
+from controlplane.runtime.seat import Seat
+
+
+def status_view(seat: Seat, pool: Pool) -> dict[str, Any]:
+    summary, config = views.pool_summary(pool), pool.config
+    return {
+        "pool": pool.name,
+        "pools": [
+            {"name": p.name, "mechanism": p.config.mechanism.name, "failing": bool(p.error)}
+            for p in seat.controller.pools.values()
+        ],
+        "epoch_s": config.epoch_s,
+        "overdue_s": 2 * config.epoch_s + config.time_limit_s + config.patience.solver_grace_s,
+        "planned": pool.in_force is not None,
+        "error": pool.error,
+        "broker_connected": seat.controller.broker_connected,
+        "unconfirmed": summary.planned_nodes - summary.acknowledged_nodes,
+        "nodes": list(_nodes(pool)),
+        "services": list(_services(pool)),
+    }
+
+
+def _nodes(pool: Pool) -> Iterator[dict[str, Any]]:
+    """Every known node but those that are in the plan with nothing amiss."""
+    planned = pool.in_force.outcome.nodes if pool.in_force else {}
+    for name in pool.snapshots.node_order(pool.book):
+        state, detail = views.node_state(pool, name)
+        scheduling = pool.book.scheduling(name)
+        if name in planned and (state, detail, scheduling) == (Health.READY, "", Scheduling.OPEN):
+            continue
+        member, settings = pool.fleet.members.get(name), pool.book.node_settings(name) or {}
+        site = settings.get("site", member.facts.site if member else None)
+        yield {
+            "id": name,
+            "site": None if site is None else str(site),
+            "state": state,
+            "scheduling": scheduling,
+            "detail": detail,
+        }
+
+
+def _services(pool: Pool) -> Iterator[dict[str, Any]]:
+    """Those that the plan does not have, and those whose workload keeps failing somewhere."""
+    planned = pool.in_force.outcome.services if pool.in_force else {}
+    for name, order in pool.book.orders.items():
+        unfit, failures = pool.book.unfit.get(name, ""), pool.snapshots.failures(order)
+        if name not in planned or unfit or failures:
+            yield {"id": name, "unfit": unfit, "failures": list(failures.items())}
