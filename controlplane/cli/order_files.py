@@ -7,9 +7,9 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
 from pydantic import Field, create_model
 
-from edgemarket.internal.files import read_document
 from edgemarket.internal.messages import to_message
-from edgemarket.internal.schema import Integer, Model, Number, Version, parse
+from edgemarket.internal.schema import Integer, Model, Number, Version
+from edgemarket.internal.settings import read_config
 from edgemarket.v1.service_pb2 import NodeList
 
 M = TypeVar("M", bound=Message)
@@ -26,7 +26,7 @@ _SCALARS: dict[int, Any] = {
 def read_message(kind: type[M], path: Path) -> M:
     """Checks names and types. The controller checks the values. `version: 1` may be given."""
     model = _model(kind.DESCRIPTOR, version=(Version, 1))
-    document = parse(model, read_document(path), str(path)).document()
+    document = read_config(model, path).document()
     del document["version"]
     return to_message(kind, document)
 

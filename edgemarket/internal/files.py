@@ -1,48 +1,80 @@
-"""The one place where YAML and JSON files become plain data.
+"""Reading and writing files, with errors that name the file and the place in it."""
 
-YAML scalars stay text until a schema gives them a type, so the ids `no`, `010` and `1.10` stay as
-typed and `1e-5` is a number.
-"""
-
-import codecs
 import contextlib
+import dataclasses
 import fcntl
-import json
+import logging
 import os
-from collections import Counter
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import yaml
-
-from edgemarket.internal.schema import InputError
+from edgemarket.internal import documents
+from edgemarket.internal.decoding import decode
+from edgemarket.internal.schema import InputError, Violation
 
 MAX_FILE_BYTES = 512 * 2**20
-MAX_DEPTH = 32
-MAX_ALIAS_VALUES = 1_000_000
+_MAX_LOCATED_CHARACTERS = 4 * 2**20
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NULLS = ("", "~", "null", "Null", "NULL")
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    try:
+        with path.open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > limit
+            raw = b"" if too_large else file.read(limit + 1)
+    except OSError as error:
+        raise InputError.of("", f"cannot read: {error.strerror}", str(path)) from None
+    if too_large or len(raw) > limit:
+        raise InputError.of("", f"larger than the limit of {limit >> 20} MiB", str(path))
+    return raw
 
 
 def read_document(path: Path) -> Any:
     """The data in a YAML or JSON file. Raises InputError, with the place, if it is neither."""
+    return read_as(path, lambda data, source: data)
+
+
+def read_as(path: Path, build: Callable[[Any, str], T]) -> T:
+    """`build(data, source)` for a YAML or JSON file. What it refuses gets its line number."""
+    source = str(path)
+    decoded = decode(read_bytes(path), source)
+    if decoded.guess:
+        log.warning("%s: %s; if that is wrong, save it as UTF-8", source, decoded.guess)
     try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)
-        if len(raw) > MAX_FILE_BYTES:
-            raise InputError.of("", f"larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-        return _load(_decode(raw), json_only=path.suffix.lower() == ".json")
-    except OSError as error:
-        raise InputError.of("", f"cannot read: {error.strerror}", str(path)) from None
+        data = documents.load(decoded.text, path.suffix.lower() == ".json", decoded.doubt)
     except InputError as error:
-        raise InputError(error.violations, str(path)) from None
+        raise InputError(error.violations, source) from None
+    if isinstance(data, dict):
+        data.pop("$schema", None)  # for editors
+    try:
+        return build(data, source)
+    except InputError as error:
+        text = decoded.text
+        if len(text) > _MAX_LOCATED_CHARACTERS or "\n" not in text.strip():
+            raise
+        lines = documents.lines(text)
+        raise InputError((_located(v, lines) for v in error.violations), error.source) from None
+
+
+def _located(violation: Violation, lines: Mapping[str, int]) -> Violation:
+    """A field that is missing takes the line of the nearest field around it."""
+    field = violation.field
+    ends = [len(field), *reversed([part.start() for part in re.finditer(r"[.\[]", field)])]
+    line = next((lines[field[:end]] for end in ends if end and field[:end] in lines), None)
+    return dataclasses.replace(violation, line=line)
+
+
+def write_result(path: Path, text: str) -> None:
+    """Write a file that the user named, which may also be a pipe or a link."""
+    try:
+        path.write_bytes(text.encode(errors="backslashreplace"))
+    except OSError as error:
+        raise InputError.of("", f"cannot write: {error.strerror}", str(path)) from None
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -74,118 +106,3 @@ def exclusive_folder(folder: Path, field: str) -> Iterator[None]:
         except BlockingIOError:
             raise InputError.of(field, f"{folder} is in use by another process") from None
         yield
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        message = f"byte 0x{raw[error.start]:02x} is not {error.encoding}; save the file as UTF-8"
-        raise InputError.of(f"line {line}", message) from None
-
-
-def _load(text: str, json_only: bool) -> Any:
-    if not text.strip():
-        raise InputError.of("", "the file is empty")
-    if json_only or text.lstrip().startswith("{"):
-        try:
-            return json.loads(text, object_pairs_hook=_unique_keys)
-        except json.JSONDecodeError as error:
-            if json_only:
-                place = f"line {error.lineno}, column {error.colno}"
-                raise InputError.of(place, f"not valid JSON: {error.msg}") from None
-        except RecursionError:
-            raise InputError.of("", "nested too deeply") from None
-        except InputError:
-            raise
-        except ValueError:
-            raise InputError.of("", "a number has too many digits") from None
-    try:
-        return _YamlReader(text).document()
-    except yaml.MarkedYAMLError as error:
-        raise InputError.of(_place(error.problem_mark), f"not YAML: {error.problem}") from None
-    except yaml.YAMLError as error:
-        raise InputError.of("", f"not YAML: {str(error).splitlines()[0]}") from None
-
-
-def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    mapping = dict(pairs)
-    if len(mapping) < len(pairs):
-        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
-        raise InputError.of("", f"duplicate key {key!r}")
-    return mapping
-
-
-def _place(mark: Any) -> str:
-    return f"line {mark.line + 1}, column {mark.column + 1}" if mark else ""
-
-
-class _YamlReader:
-    """Builds data from parser events, which bounds nesting and aliases before they cost memory."""
-
-    def __init__(self, text: str) -> None:
-        self._events = yaml.parse(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
-        self._anchors: dict[str, tuple[Any, int]] = {}
-        self._values = 0
-        self._aliased = 0
-
-    def document(self) -> Any:
-        documents = []
-        for event in self._events:
-            if isinstance(event, yaml.NodeEvent):
-                documents.append((event, self._value(event, depth=0)))
-        filled = [(event, value) for event, value in documents if value is not None]
-        if len(filled) > 1:
-            raise InputError.of(_place(filled[1][0].start_mark), "a file holds one document")
-        return filled[0][1] if filled else None
-
-    def _value(self, event: Any, depth: int) -> Any:
-        if depth > MAX_DEPTH:
-            raise InputError.of(_place(event.start_mark), f"nested over {MAX_DEPTH} deep")
-        if isinstance(event, yaml.AliasEvent):
-            return self._alias(event)
-        before = self._values
-        self._values += 1
-        value: Any
-        if isinstance(event, yaml.ScalarEvent):
-            value = None if not event.style and event.value in _NULLS else event.value
-        elif isinstance(event, yaml.SequenceStartEvent):
-            value = []
-            while not isinstance(item := next(self._events), yaml.SequenceEndEvent):
-                value.append(self._value(item, depth + 1))
-        else:
-            value = self._mapping(depth + 1)
-        if event.anchor:
-            self._anchors[event.anchor] = (value, self._values - before)
-        return value
-
-    def _alias(self, event: Any) -> Any:
-        if event.anchor not in self._anchors:
-            raise InputError.of(_place(event.start_mark), f"unknown anchor {event.anchor!r}")
-        value, size = self._anchors[event.anchor]
-        self._values += size
-        self._aliased += size
-        if self._aliased > MAX_ALIAS_VALUES:
-            message = f"aliases expand to more than {MAX_ALIAS_VALUES:,} values"
-            raise InputError.of(_place(event.start_mark), message)
-        return value
-
-    def _mapping(self, depth: int) -> dict[str, Any]:
-        own: dict[str, Any] = {}
-        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
-            place, key = _place(event.start_mark), self._value(event, depth)
-            if not isinstance(key, str):
-                raise InputError.of(place, "a key should be text")
-            if key in own:
-                raise InputError.of(place, f"duplicate key {key!r}")
-            own[key] = self._value(next(self._events), depth)
-        merged = own.pop("<<", [])
-        for defaults in merged if isinstance(merged, list) else [merged]:
-            if not isinstance(defaults, dict):
-                raise InputError.of(_place(event.start_mark), "'<<' merges mappings only")
-            own = defaults | own
-        return own

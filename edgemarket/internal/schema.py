@@ -7,6 +7,7 @@ wherever the value came from.
 import difflib
 import re
 import reprlib
+import unicodedata
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar, get_args, get_origin
@@ -21,6 +22,9 @@ _MAX_SHOWN = 20
 # Ids become MQTT topic levels, so they hold no separator, wildcard or character that MQTT bans.
 _ID_PATTERN = r"^[^+#/\x00-\x1f\x7f-\x9f\ufdd0-\ufdef\ufffe\uffff]*$"
 _ID_RULE = "an id must not contain '+', '#', '/' or a control character"
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_EXPONENT = re.compile(r"[-+]?\d+(\.\d*)?[eE][-+]?\d+")
 
 
 @dataclass(frozen=True)
@@ -29,12 +33,14 @@ class Violation:
 
     field: str
     message: str
+    line: int | None = None
 
     def under(self, parent: str) -> "Violation":
         return Violation(".".join(filter(None, (parent, self.field))), self.message)
 
     def __str__(self) -> str:
-        return f"{self.field}: {self.message}" if self.field else self.message
+        text = f"{self.field}: {self.message}" if self.field else self.message
+        return f"{text} (line {self.line})" if self.line else text
 
 
 class InputError(ValueError):
@@ -60,10 +66,23 @@ class InputError(ValueError):
         return "\n".join(lines)
 
 
-def _not_boolean(value: object) -> object:
-    if isinstance(value, bool):
+def _number(value: object) -> object:
+    """Takes a decimal comma, unless it could as well separate thousands."""
+    if isinstance(value, str):
+        if "," in value and _DECIMAL_COMMA.fullmatch(value):
+            if _THOUSANDS.fullmatch(value):
+                readings = f"{value.replace(',', '')} or {value.replace(',', '.')}"
+                raise ValueError(f"is ambiguous; write {readings}")
+            return value.replace(",", ".")
+    elif isinstance(value, bool):
         raise ValueError("should be a number")
     return value
+
+
+def _whole_number(value: object) -> object:
+    """Takes an exponent too, as in 1e3."""
+    value = _number(value)
+    return float(value) if isinstance(value, str) and _EXPONENT.fullmatch(value) else value
 
 
 def _known_version(version: int) -> int:
@@ -72,16 +91,17 @@ def _known_version(version: int) -> int:
     return version
 
 
-_NUMERIC = BeforeValidator(_not_boolean)
+_NUMERIC = BeforeValidator(_number)
+_WHOLE = BeforeValidator(_whole_number)
 
 Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH, pattern=_ID_PATTERN)]
 Text = Annotated[str, Field(max_length=1024)]
 Number = Annotated[float, _NUMERIC]
 Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT), _NUMERIC]
 Positive = Annotated[float, Field(gt=0, le=MAX_AMOUNT), _NUMERIC]
-Integer = Annotated[int, Field(ge=-(2**31), lt=2**31), _NUMERIC]
-Count = Annotated[int, Field(ge=0, lt=2**63), _NUMERIC]
-Version = Annotated[int, _NUMERIC, AfterValidator(_known_version)]
+Integer = Annotated[int, Field(ge=-(2**31), lt=2**31), _WHOLE]
+Count = Annotated[int, Field(ge=0, lt=2**63), _WHOLE]
+Version = Annotated[int, _WHOLE, AfterValidator(_known_version)]
 
 
 class Model(BaseModel):
@@ -141,7 +161,19 @@ def unknown(
     """A violation for each of `ids` that is not `known`."""
     for name in ids:
         if name not in known:
-            yield Violation(field, f"unknown {kind} {name!r}")
+            yield Violation(field, f"unknown {kind} {name!r}{_look_alike(name, known)}")
+
+
+def _look_alike(name: str, known: Container[str]) -> str:
+    """A hint that costs the same however many ids are known."""
+    for form in ("NFC", "NFD"):
+        if unicodedata.normalize(form, name) in known:
+            return "; one that looks the same stores its accents in another Unicode form"
+    plain = unicodedata.normalize("NFKC", name).strip()
+    for other in (plain, plain.lower(), plain.upper(), plain.title()):
+        if other in known:
+            return f"; did you mean {other!r}?"
+    return ""
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -152,17 +184,24 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f"choose from {', '.join(options[:_MAX_SHOWN])}" if options else "there are none"
 
 
+def field_path(place: Iterable[int | str]) -> str:
+    """Keys and indexes as one path, such as `nodes[2].vcpus`."""
+    parts = (f"[{part}]" if isinstance(part, int) else f".{_printable(part)}" for part in place)
+    return "".join(parts).removeprefix(".")
+
+
 def _violation(model: type[Model], error: ErrorDetails) -> Violation:
     place = [part for part in error["loc"] if part != "[key]"]
-    path = "".join(f"[{p}]" if isinstance(p, int) else f".{_printable(p)}" for p in place)
     kind, got = error["type"], error["input"]
     if kind == "extra_forbidden":
         message = f"unknown field; {suggestion(str(place[-1]), _fields_at(model, place[:-1]))}"
     elif kind == "missing":
         message = "is required"
     else:
-        message = f"{_rule(error)}, got {reprlib.repr(got)}"
-    return Violation(path.removeprefix("."), message)
+        typed_number = isinstance(got, str) and kind.startswith(("greater_than", "less_than"))
+        shown = reprlib.repr(got).strip("'") if typed_number else reprlib.repr(got)
+        message = f"{_rule(error)}, got {shown}"
+    return Violation(field_path(place), message)
 
 
 def _printable(key: str) -> str:
@@ -179,6 +218,8 @@ def _rule(error: ErrorDetails) -> str:
         return "should be a list"
     if kind == "too_short":
         return f"should have at least {error['ctx']['min_length']} entry"
+    if kind == "string_type":
+        return "should be text (in quotes, if it is a word such as null)"
     if kind == "float_parsing":
         return "should be a number, with a decimal point and no unit"
     return re.sub(r"^(Value error, |Input |String )", "", error["msg"])

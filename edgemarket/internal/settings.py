@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from pydantic import AfterValidator, Field, ValidationInfo
 
-from edgemarket.internal.files import read_document
+from edgemarket.internal.files import read_as
 from edgemarket.internal.schema import InputError, Model, Number, Text, parse
 
 
@@ -93,7 +93,7 @@ M = TypeVar("M", bound=Model)
 
 
 def read_config(model: type[M], path: Path) -> M:
-    return parse(model, read_document(path), str(path))
+    return read_as(path, lambda data, source: parse(model, data, source))
 
 
 def read_secret(path: Path) -> str:
