@@ -12,7 +12,7 @@ from controlplane.mechanisms.market.rationing import opening_bids, opening_price
 MAX_ROUNDS = 20_000
 CES_EXPONENTS = (0.9, 0.99, 0.999)
 
-_MAX_BEST_RESPONSE_ROUNDS = 200
+_MAX_BEST_RESPONSE_ROUNDS = 500
 _LEVELS = np.linspace(0, 1, 33)[:, None]
 
 
@@ -75,22 +75,30 @@ def dual_decomposition(
 
 
 def best_response(market: MarketArrays, deadline: Deadline) -> Bids:
-    """Buyers take turns to place the bids that are best against the others' bids."""
+    """Buyers take turns to move to the bids that are best against the others' bids.
+
+    Two rivals for a node can chase each other for ever, so as the rounds go by, each moves only
+    part of the way. That changes no resting point.
+    """
     bids = opening_bids(market)
+    best = bids.copy()
     worth = market.value * market.vcpus[market.node]
     reserve_money = market.reserves * market.vcpus
     for rounds in range(1, _MAX_BEST_RESPONSE_ROUNDS + 1):
         before, money = bids.copy(), market.per_node(bids)
+        part = 1 / (1 + rounds / 20)
         for buyer in np.flatnonzero(market.service >= 0).tolist():
             if deadline.expired():
                 return Bids(bids, rounds, settled=False)
             own = slice(market.starts[buyer], market.starts[buyer] + market.counts[buyer])
             nodes = market.node[own]
             others = np.maximum(money[nodes] - bids[own], 0.0)
-            bids[own] = _water_fill(market, buyer, worth[own], others, reserve_money[nodes])
+            best[own] = _water_fill(market, buyer, worth[own], others, reserve_money[nodes])
+            bids[own] = (1 - part) * bids[own] + part * best[own]
             money[nodes] = others + bids[own]
-        if (market.per_buyer(np.abs(bids - before)) <= 1e-6 * market.per_buyer(bids)).all():
-            return Bids(bids, rounds, settled=True)
+        enough = 1e-6 * market.per_buyer(best) + 1e-20 * market.budgets
+        if (market.per_buyer(np.abs(best - before)) <= enough).all():
+            return Bids(best, rounds, settled=True)
     return Bids(bids, _MAX_BEST_RESPONSE_ROUNDS, settled=False)
 
 

@@ -2,16 +2,27 @@
 
 import math
 import random
-from typing import Any, Literal
+from collections.abc import Iterator
+from itertools import islice
+from typing import Literal
 
 from pydantic import Field
 
-from controlplane.mechanisms.market.scenario import MarketScenario
-from edgemarket.internal.schema import MAX_AMOUNT, InputError, Model, parse
+from controlplane.mechanisms.market.scenario import (
+    Bid,
+    MarketNode,
+    MarketPolicy,
+    MarketScenario,
+    MarketService,
+    Queueing,
+)
+from controlplane.scenario.types import Site
+from edgemarket.internal.schema import MAX_AMOUNT, InputError, Model
 
 AREA_KM = 10.0
 KM_PER_DEGREE = 6371.0 * math.pi / 180
 MAX_PAIRS = 20_000_000
+_BATCH = 500
 
 
 class MarketSettings(Model):
@@ -39,55 +50,62 @@ def generate(settings: MarketSettings) -> MarketScenario:
         raise InputError.of("--services", f"times --nodes should be at most {MAX_PAIRS:,}")
     draw = random.Random(settings.seed)
     nodes = [f"node-{n}" for n in range(settings.nodes)]
-    services = [f"service-{n}" for n in range(settings.services)]
+    names = [f"service-{n}" for n in range(settings.services)]
     side = AREA_KM / KM_PER_DEGREE
-    weights = [settings.budget_ratio ** draw.random() for _ in services]
+    weights = [settings.budget_ratio ** draw.random() for _ in names]
     budget_unit = settings.total_budget / sum(weights)
-    document: dict[str, Any] = {
-        "version": 1,
-        "mechanism": "market",
-        "market": {"utility": settings.utility},
-        "ms_per_km": settings.ms_per_km,
-        "sites": [
-            {"id": name, "lat": draw.uniform(0, side), "lon": draw.uniform(0, side)}
-            for name in nodes + services
-        ],
-        "nodes": [
-            {
-                "id": name,
-                "site": name,
-                "vcpus": draw.randint(10, 20),
-                "reserve_price": settings.reserve_price,
-            }
+    frame = MarketScenario(
+        version=1,
+        mechanism="market",
+        market=MarketPolicy(utility=settings.utility),
+        ms_per_km=settings.ms_per_km,
+        sites=tuple(
+            Site(id=name, lat=draw.uniform(0, side), lon=draw.uniform(0, side))
+            for name in nodes + names
+        ),
+        nodes=tuple(
+            MarketNode(
+                id=name, site=name, vcpus=draw.randint(10, 20), reserve_price=settings.reserve_price
+            )
             for name in nodes
-        ],
-        "services": [
-            {"id": name, "bid": {"budget": w * budget_unit, "queueing": _queue(draw, name, nodes)}}
-            for name, w in zip(services, weights, strict=True)
-        ],
-    }
-    scenario = parse(MarketScenario, document)
-    return scenario if settings.queueing else _with_values(scenario)
+        ),
+        services=(),
+    )
+    services = (
+        MarketService(
+            id=name,
+            bid=Bid(budget=min(w * budget_unit, MAX_AMOUNT), queueing=_queue(draw, name, nodes)),
+        )
+        for name, w in zip(names, weights, strict=True)
+    )
+    if settings.queueing:
+        return frame.model_copy(update={"services": tuple(services)})
+    return MarketScenario(
+        version=1,
+        mechanism="market",
+        market=frame.market,
+        nodes=tuple(node.model_copy(update={"site": None}) for node in frame.nodes),
+        services=tuple(_with_values(frame, services)),
+    )
 
 
-def _queue(draw: random.Random, site: str, nodes: list[str]) -> dict[str, Any]:
-    return {
-        "site": site,
-        "revenue_per_request": draw.uniform(2, 3) / 100_000,
-        "max_delay_ms": draw.uniform(15, 25),
-        "requests_per_s": 160,
-        "node_requests_per_s": {node: 80 + int(161 * draw.random()) for node in nodes},
-    }
+def _queue(draw: random.Random, site: str, nodes: list[str]) -> Queueing:
+    return Queueing(
+        site=site,
+        revenue_per_request=draw.uniform(2, 3) / 100_000,
+        max_delay_ms=draw.uniform(15, 25),
+        requests_per_s=160,
+        node_requests_per_s={node: 80 + int(161 * draw.random()) for node in nodes},
+    )
 
 
-def _with_values(scenario: MarketScenario) -> MarketScenario:
-    """The same market with the derived values written out, and so without sites."""
+def _with_values(
+    frame: MarketScenario, services: Iterator[MarketService]
+) -> Iterator[MarketService]:
+    """The services with their derived values written out, a batch at a time to save memory."""
     from controlplane.mechanisms.market.valuation import service_values
 
-    document = scenario.model_dump(include={"version", "mechanism", "market"})
-    document["nodes"] = [node.model_dump(exclude={"site"}) for node in scenario.nodes]
-    document["services"] = [
-        {"id": service.id, "bid": {"budget": service.bid.budget, "values": values}}
-        for service, values in zip(scenario.services, service_values(scenario), strict=True)
-    ]
-    return parse(MarketScenario, document)
+    while batch := tuple(islice(services, _BATCH)):
+        derived = service_values(frame.model_copy(update={"services": batch}))
+        for service, values in zip(batch, derived, strict=True):
+            yield MarketService(id=service.id, bid=Bid(budget=service.bid.budget, values=values))
