@@ -1,1 +1,16 @@
 """Thin commands over the other layers."""
+
+import sys
+from types import TracebackType
+
+
+def _quiet_on_ctrl_c(
+    kind: type[BaseException], error: BaseException, trace: TracebackType | None
+) -> None:
+    """Set here, since Ctrl-C may come while the commands are still being imported."""
+    if not any(isinstance(e, KeyboardInterrupt) for e in (error, error.__context__)):
+        sys.__excepthook__(kind, error, trace)
+
+
+if sys.excepthook is sys.__excepthook__:
+    sys.excepthook = _quiet_on_ctrl_c

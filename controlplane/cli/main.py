@@ -13,7 +13,12 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 import grpc
 
 from controlplane.cli import daemon, database, get, money, offline, steer, tokens  # noqa: F401
+from controlplane.cli.compare import compare
+from controlplane.cli.explain import app as explain_app
+from controlplane.cli.importing import import_scenario
 from controlplane.cli.provision import commands as provision
+from controlplane.cli.schemas import schema
+from controlplane.cli.streams import guarded_streams
 from controlplane.mechanisms.planning import PlanRejectedError
 from controlplane.mechanisms.registry import MECHANISMS
 from controlplane.store.errors import StoreError
@@ -40,6 +45,10 @@ def root(
 
 for command in (daemon.dev, daemon.serve, offline.plan, offline.verify):
     app.command()(command)
+app.command()(compare)
+app.command("import")(import_scenario)
+app.command()(schema)
+app.add_typer(explain_app)
 
 generate = typer.Typer(help="Print a seeded scenario.", no_args_is_help=True)
 for name, mechanism in MECHANISMS.items():
@@ -58,7 +67,8 @@ app.add_typer(database.app)
 
 def main() -> None:
     try:
-        app()
+        with guarded_streams():
+            app()
     except InputError as error:
         _fail(str(error), status=2)
     except CallError as error:

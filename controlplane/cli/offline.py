@@ -10,19 +10,26 @@ import typer
 
 from controlplane.cli.flags import with_parameters
 from controlplane.cli.output import Format, OutputOption, print_json, print_plan, print_yaml
+from controlplane.cli.progress import solving
+from controlplane.mechanisms.interface import Plan
 from controlplane.mechanisms.planning import check_plan, make_plan
 from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism, parse_plan, parse_scenario
 from controlplane.scenario.types import Scenario
-from edgemarket.internal.files import read_document
+from edgemarket.internal.files import read_as
 from edgemarket.internal.schema import InputError, Violation, parse
 
 ScenarioArgument = Annotated[Path, typer.Argument(help="A scenario file, YAML or JSON.")]
 
 _METHODS = "; ".join(f"{name}: {', '.join(m.methods)}" for name, m in MECHANISMS.items())
+MethodOption = Annotated[str, typer.Option(help=f"How to solve it. {_METHODS}.")]
 
 
 def read_scenario(path: Path) -> Scenario:
-    return parse_scenario(read_document(path), str(path))
+    return read_as(path, parse_scenario)
+
+
+def read_plan(path: Path) -> Plan:
+    return read_as(path, parse_plan)
 
 
 def require_seconds(flag: str, seconds: float) -> None:
@@ -32,7 +39,7 @@ def require_seconds(flag: str, seconds: float) -> None:
 
 def plan(
     scenario: ScenarioArgument,
-    method: Annotated[str, typer.Option(help=f"How to solve it. {_METHODS}.")] = "auto",
+    method: MethodOption = "auto",
     time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="When to stop.")] = 10,
     previous: Annotated[
         Path | None, typer.Option(metavar="PLAN", help="The plan in force, to start from.")
@@ -45,10 +52,12 @@ def plan(
     """Plan a scenario, verify the plan and print it."""
     require_seconds("--time-limit", time_limit)
     loaded = read_scenario(scenario)
-    start = parse_plan(read_document(previous), str(previous)) if previous else None
+    start = read_plan(previous) if previous else None
     if start and start.mechanism != loaded.mechanism:
         raise InputError.of("--previous", f"is a {start.mechanism} plan, not {loaded.mechanism}")
-    result = make_plan(loaded, method, time_limit, start)
+    with solving(1, time_limit) as progress:
+        progress.step("planning")
+        result = make_plan(loaded, method, time_limit, start)
     if output is Format.JSON:
         print_json(result.document())
     else:
@@ -64,7 +73,7 @@ def verify(
     plan: Annotated[Path, typer.Argument(help="A plan, as `plan --output json` prints it.")],
 ) -> None:
     """Check a plan against its scenario. Exits with 1 if it is not valid."""
-    check_plan(read_scenario(scenario), parse_plan(read_document(plan), str(plan)))
+    check_plan(read_scenario(scenario), read_plan(plan))
     print("The plan is valid.")
 
 

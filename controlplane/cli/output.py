@@ -1,6 +1,7 @@
 """Results go to standard output, as tables for people or JSON for scripts."""
 
 import json
+import math
 import sys
 from collections.abc import Iterable
 from enum import StrEnum
@@ -33,19 +34,37 @@ def print_json(document: Any) -> None:
 
 
 def print_yaml(document: Any) -> None:
+    sys.stdout.write(yaml_text(document))
+
+
+def yaml_text(document: Any) -> str:
     dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
     options: dict[str, Any] = {"sort_keys": False, "default_flow_style": None, "width": 100}
-    sys.stdout.write(yaml.dump(document, Dumper=dumper, allow_unicode=True, **options))
+    return str(yaml.dump(document, Dumper=dumper, allow_unicode=True, **options))
 
 
 def print_plan(scenario: Scenario, plan: Plan) -> None:
+    print(plan_summary(plan))
+    print_tables(MECHANISMS[plan.mechanism].tables(scenario, plan))
+
+
+def plan_summary(plan: Plan) -> str:
     epoch = "" if plan.epoch is None else f"epoch {plan.epoch}: "
     bound = "" if plan.bound is None else f", bound {number(plan.bound)}"
-    print(
+    return (
         f"{epoch}{plan.mechanism} plan, {plan.status}: profit {number(plan.profit)}{bound}"
         f" ({plan.method}, {plan.seconds:.2f} s)"
     )
-    print_tables(MECHANISMS[plan.mechanism].tables(scenario, plan))
+
+
+def table_document(table: Table) -> dict[str, Any]:
+    """For JSON, which has no infinity."""
+
+    def finite(cell: str | float | None) -> str | float | None:
+        return None if isinstance(cell, float) and not math.isfinite(cell) else cell
+
+    rows = [[finite(cell) for cell in row] for row in table.rows]
+    return {"title": table.title, "columns": list(table.columns), "rows": rows}
 
 
 def print_tables(tables: Iterable[Table]) -> None:
@@ -58,7 +77,7 @@ def print_tables(tables: Iterable[Table]) -> None:
         for row in table.rows:
             shown.add_row(*(Text(_cell(value)) for value in row))
         console.print()
-        console.print(Text(table.title, style="bold"))
+        console.print(Text(printable(table.title), style="bold"))
         console.print(shown)
 
 

@@ -33,7 +33,7 @@ def make_plan(
         raise InputError.of("method", f"{mechanism.name} has no method {method!r}; {hint}")
     mechanism.load_solvers()
     deadline = Deadline(time_limit_s)
-    with _stdout_to_stderr():
+    with stdout_to_stderr():
         plan: Plan = mechanism.solve(scenario, method, deadline, previous)
     plan = plan.model_copy(update={"seconds": deadline.elapsed()})
     check_plan(scenario, plan)
@@ -44,14 +44,14 @@ def check_plan(scenario: Scenario, plan: Plan) -> None:
     """Raise PlanRejectedError unless the plan is valid for the scenario."""
     if plan.mechanism != scenario.mechanism:
         raise PlanRejectedError([f"a {plan.mechanism} plan for a {scenario.mechanism} scenario"])
-    with _stdout_to_stderr():
+    with stdout_to_stderr():
         faults = MECHANISMS[scenario.mechanism].verify(scenario, plan)
     if faults:
         raise PlanRejectedError(faults)
 
 
 @contextlib.contextmanager
-def _stdout_to_stderr() -> Iterator[None]:
+def stdout_to_stderr() -> Iterator[None]:
     """HiGHS writes stray lines to descriptor 1, which would corrupt a plan printed there."""
     sys.stdout.flush()
     saved = os.dup(1)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
@@ -54,8 +54,13 @@ def _over_links(
 def _distances_km(
     scenario: Scenario, rows: NDArray[np.intp], columns: NDArray[np.intp]
 ) -> NDArray[np.float64]:
-    lat, lon = np.radians(np.array([(s.lat, s.lon) for s in scenario.sites], dtype=float)).T
-    lat_a, lon_a, lat_b, lon_b = lat[rows, None], lon[rows, None], lat[columns], lon[columns]
+    lat, lon = np.array([(s.lat, s.lon) for s in scenario.sites], dtype=float).T
+    return great_circle_km(lat[rows, None], lon[rows, None], lat[columns], lon[columns])
+
+
+def great_circle_km(*degrees: ArrayLike) -> NDArray[np.float64]:
+    """From the first latitude and longitude to the second. Arrays broadcast."""
+    lat_a, lon_a, lat_b, lon_b = map(np.radians, degrees)
     haversine = (
         np.sin((lat_a - lat_b) / 2) ** 2
         + np.cos(lat_a) * np.cos(lat_b) * np.sin((lon_a - lon_b) / 2) ** 2

@@ -91,6 +91,8 @@ def _strictly(raw: bytes, encoding: str, source: str) -> str:
         if error.encoding == "charmap":
             message = message.replace("charmap", encoding)
         raise InputError.of(f"line {line}", f"{message}; save the file as UTF-8", source) from None
+    except (LookupError, UnicodeError):
+        raise InputError.of("", f"unknown encoding {encoding!r}", source) from None
 
 
 def _line_feeds(text: str) -> str:

@@ -1,0 +1,119 @@
+"""The runs of a comparison, and the figures by which any mechanism's plans can be compared."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, get_args
+
+from controlplane.mechanisms.interface import Plan
+from controlplane.mechanisms.registry import MECHANISMS, parse_scenario
+from controlplane.scenario.edits import scale_field, set_field
+from controlplane.scenario.types import Scenario
+from edgemarket.internal.schema import InputError
+
+MAX_RUNS = 1000
+
+Measures = dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A field, and the values that it takes or the factors that scale it."""
+
+    path: str
+    values: Sequence[Any]
+    scales: bool = False
+
+    @property
+    def title(self) -> str:
+        return f"{self.path} factor" if self.scales else self.path
+
+
+@dataclass(frozen=True)
+class Run:
+    method: str
+    values: Sequence[Any]
+    """One for each axis."""
+
+
+def runs(
+    scenario: Scenario, methods: Sequence[str], axes: Sequence[Axis]
+) -> tuple[list[Axis], list[Run]]:
+    """Every combination. With nothing to vary: each method, then each baseline of the policy."""
+    if not methods and all(len(axis.values) == 1 for axis in axes):
+        fixed = [axis.values[0] for axis in axes]
+        every = MECHANISMS[scenario.mechanism].methods
+        schemes = _schemes(scenario)
+        if not schemes or any(axis.path == schemes.path for axis in axes):
+            return list(axes), [Run(method, fixed) for method in every]
+        own, *baselines = schemes.values
+        listed = [Run(method, [*fixed, own]) for method in every]
+        return [*axes, schemes], listed + [Run("auto", [*fixed, other]) for other in baselines]
+    methods = methods or ["auto"]
+    if (total := len(methods) * math.prod(len(axis.values) for axis in axes)) > MAX_RUNS:
+        raise InputError.of("", f"that makes {total:,} runs, and the limit is {MAX_RUNS:,}")
+    combinations = itertools.product(*(axis.values for axis in axes))
+    return list(axes), [Run(method, values) for values in combinations for method in methods]
+
+
+def _schemes(scenario: Scenario) -> Axis | None:
+    """A policy with a `scheme` names its baselines there. The scenario's own comes first."""
+    policy = getattr(scenario, scenario.mechanism)
+    if field := type(policy).model_fields.get("scheme"):
+        choices = dict.fromkeys([policy.scheme, *get_args(field.annotation)])
+        return Axis(f"{scenario.mechanism}.scheme", list(choices))
+    return None
+
+
+def varied(scenario: Scenario, axes: Sequence[Axis], values: Sequence[Any]) -> Scenario:
+    """Fields are set first, so a factor applies to the value that was set."""
+    for scales in (False, True):
+        changes = [(a, value) for a, value in zip(axes, values, strict=True) if a.scales == scales]
+        if not changes:
+            continue
+        document = scenario.document()
+        for axis, value in changes:
+            (scale_field if scales else set_field)(document, axis.path, value)
+        cause = ", ".join(f"{axis.title}={value}" for axis, value in changes)
+        changed = parse_scenario(document, f"with {cause}")
+        if changed.mechanism != scenario.mechanism:
+            raise InputError.of("--set", "cannot change the mechanism")
+        scenario = changed
+    return scenario
+
+
+def measure(scenario: Scenario, plan: Plan) -> Measures:
+    outcome = MECHANISMS[scenario.mechanism].outcome(scenario, plan)
+    active = [name for name, node in outcome.nodes.items() if node.active]
+    sold = sum(map(outcome.sold_vcpus, active))
+    paid = sum(outcome.charge(n, held) for n in active for held in outcome.tenants[n].values())
+    offered = sum(outcome.nodes[name].vcpus for name in active)
+    utilization = sum(map(outcome.utilization, active)) / len(active) if active else None
+    priced = any(n.price is not None or n.spot_price is not None for n in outcome.nodes.values())
+    return {
+        "profit": plan.profit,
+        "bound": plan.bound,
+        "revenue_per_hour": outcome.revenue,
+        "cost_per_hour": outcome.cost,
+        "admitted": sum(service.admitted for service in outcome.services.values()),
+        "nodes_on": len(active),
+        "utilization": sold / offered if offered else utilization,
+        "mean_price": paid / sold if sold and priced else None,
+        **{gauge.name: gauge.values.get(()) for gauge in outcome.gauges if not gauge.labels},
+        **dict(_own_measures(scenario, plan)),
+        "seconds": plan.seconds,
+    }
+
+
+def _own_measures(scenario: Scenario, plan: Plan) -> Iterator[tuple[str, float | None]]:
+    """From the plan's tables: the total of a column `value`, and each row under `measure`."""
+    for table in MECHANISMS[scenario.mechanism].tables(scenario, plan):
+        if "value" in table.columns:
+            cells = (row[table.columns.index("value")] for row in table.rows)
+            yield "total_value", sum(cell for cell in cells if isinstance(cell, int | float))
+        if table.columns[0] == "measure":
+            for name, figure, *_ in table.rows:
+                if not isinstance(figure, str):
+                    yield re.sub(r"\W+", "_", str(name)), figure

@@ -1,0 +1,1 @@
+"""Builds the plain document of a scenario from the files that operators already keep."""

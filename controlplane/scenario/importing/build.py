@@ -1,0 +1,288 @@
+"""Joins the files of an import into one scenario document."""
+
+import dataclasses
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from controlplane.scenario.edits import Document, set_field
+from controlplane.scenario.importing.graphml import read_graphml
+from controlplane.scenario.importing.links import Link, read_links
+from controlplane.scenario.importing.matrix import Delays, read_matrix
+from controlplane.scenario.importing.places import Places, position_fields
+from controlplane.scenario.importing.reading import Reading, count, rounded, some
+from controlplane.scenario.importing.records import Record, Table
+from controlplane.scenario.importing.sheets import Sheet, read_sheet
+from controlplane.scenario.importing.targets import Demand, Target
+from edgemarket.internal.schema import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class Sources:
+    sites: Path | None = None
+    nodes: Path | None = None
+    services: Path | None = None
+    demand: Path | None = None
+    delays: Path | None = None
+    links: Path | None = None
+    graphml: Path | None = None
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What to make of the files."""
+
+    demand_scale: float | None = None
+    max_sites: int | None = None
+    node_count: int | None = None
+    settings: Sequence[tuple[str, Any]] = ()
+    """Paths and values, which overrule the files and the defaults."""
+
+
+def build(target: Target, sources: Sources, shape: Shape, reading: Reading) -> Document:
+    """The caller validates the document. What was assumed is in `reading.notes`."""
+    return _Import(target, sources, shape, reading).document()
+
+
+class _Import:
+    def __init__(self, target: Target, sources: Sources, shape: Shape, reading: Reading) -> None:
+        self.target, self.sources, self.shape, self.reading = target, sources, shape, reading
+        self.places = Places(reading)
+        self.site_demand: dict[str, float] = {}
+        self.row_sites: list[str] = []
+        """The site of each row of the sites' file, which may hold nodes or demand too."""
+
+    def document(self) -> Document:
+        links, delays = self._topology()
+        services = self._services()
+        nodes = self._nodes()
+        demand = self._thinned(self._scaled(self._demand(list(services))))
+        nodes = nodes or self._made_up_nodes(demand)
+        if self.shape.max_sites and not (links or delays):
+            used = {site for _, site in demand} | {node["site"] for node in nodes}
+            self.places.sites = {n: site for n, site in self.places.sites.items() if n in used}
+        name = self.target.name
+        document: Document = {"version": 1, "mechanism": name, name: {}}
+        document["sites"] = list(self.places.sites.values())
+        document |= {key: part for key, part in (("links", links), ("delays_ms", delays)) if part}
+        document["nodes"] = nodes
+        document |= self.target.buyers(demand, services)
+        for path, value in self.shape.settings:
+            set_field(document, path, value)
+        self.target.complete(document, self.reading)
+        return document
+
+    def _topology(self) -> tuple[list[Link], Delays]:
+        sources, reading, weight = self.sources, self.reading, self.target.link_weight
+        links: list[Link] = []
+        delays: Delays = {}
+        if sources.sites:
+            self.row_sites = self._sites(read_sheet(sources.sites, reading), reading)
+        if sources.graphml:
+            before = set(self.places.sites)
+            columns = {k: v for k, v in reading.columns.items() if k[0] != "sites" or not before}
+            graph = read_graphml(sources.graphml, dataclasses.replace(reading, columns=columns))
+            columns.pop(("sites", "id"), None)
+            named = self._sites(graph.sites, dataclasses.replace(reading, columns=columns))
+            self._note_new(sources.graphml, named, before)
+            if graph.links:
+                links += read_links(graph.links, reading, weight, graph.directed)
+        if sources.delays:
+            sheet = read_sheet(sources.delays, reading, bare=True)
+            delays = read_matrix(sheet, reading, list(self.places.sites))
+            self._add_sites(sources.delays, list(delays))
+        if sources.links:
+            listed = read_links(read_sheet(sources.links, reading, bare=True), reading, weight)
+            self._add_sites(sources.links, [link[end] for link in listed for end in "ab"])
+            links += listed
+        return links, delays
+
+    def _add_sites(self, path: Path, names: Sequence[str]) -> None:
+        self._note_new(path, names, set(self.places.sites))
+        for name in names:
+            self.places.add(name)
+
+    def _note_new(self, path: Path, names: Sequence[str], known: set[str]) -> None:
+        new = [name for name in dict.fromkeys(names) if name not in known]
+        if known and new and known.isdisjoint(names):
+            message = (
+                f"none of its sites ({some(new, 3)}) is a known one ({some(sorted(known), 3)})"
+            )
+            raise InputError.of("", f"{message}; --column sites.id picks other ids", str(path))
+        if known and new:
+            self.reading.note(f"{path}: added {count(len(new), 'site')} of its own: {some(new)}")
+
+    def _sites(self, sheet: Sheet, reading: Reading) -> list[str]:
+        table = Table(sheet, "sites", reading)
+        if "id" not in table.columns:
+            if not {"lat", "lon"} & table.columns.keys():
+                table.require("id")
+            reading.note(f"{sheet.source}: has no ids, so its sites are site-1 and so on")
+        _require_whole_position(table)
+        records = table.records(unused=["demand"] if self.sources.demand else [])
+        names = _ids(table, records, [f"site-{n}" for n in range(1, len(records) + 1)])
+        for name, record in zip(names, records, strict=True):
+            position_fields(record)
+            if "demand" in table.columns:
+                self.site_demand[name] = record.values.pop("demand", 0.0)
+            self.places.add(name, **record.values)
+        return names
+
+    def _located(self, path: Path, table: Table, records: Sequence[Record]) -> list[str]:
+        same_file = self.sources.sites and path.samefile(self.sources.sites)
+        if same_file and len(records) == len(self.row_sites):
+            return self.row_sites
+        if "site" not in table.columns and "lat" not in table.columns:
+            raise table.lacks("the site, or for lat and lon,", "site")
+        return self.places.locate(records, founding=not self.places.sites)
+
+    def _nodes(self) -> list[Document]:
+        if not (path := self.sources.nodes):
+            return []
+        table = Table(read_sheet(path, self.reading), "nodes", self.reading)
+        _require_whole_position(table)
+        own = ("id", "site", "lat", "lon", *self.target.node_fields)
+        records = table.records(unused=table.columns.keys() - own)
+        sites = self._located(path, table, records)
+        names = _ids(table, records, _node_ids(sites))
+        return [
+            {"id": name, "site": site}
+            | {
+                field: record.values[field]
+                for field in self.target.node_fields
+                if field in record.values
+            }
+            for name, site, record in zip(names, sites, records, strict=True)
+        ]
+
+    def _services(self) -> dict[str, Document]:
+        if not self.sources.services:
+            return {}
+        table = Table(read_sheet(self.sources.services, self.reading), "services", self.reading)
+        table.require("id")
+        records = table.records()
+        return dict(zip(_ids(table, records, []), (r.values for r in records), strict=True))
+
+    def _demand(self, services: Sequence[str]) -> Demand:
+        """By service and site. Where no row names a service, they share it equally."""
+        rows: list[tuple[str, str, float]]
+        if self.sources.demand:
+            rows = self._demand_rows(self.sources.demand, services)
+        elif self.site_demand:
+            rows = [("", site, amount) for site, amount in self.site_demand.items()]
+        else:
+            each = self.target.default_demand
+            self.reading.note(f"no file gives demand, so each site has {each:g} (--demand)")
+            rows = [("", site, each) for site in self.places.sites]
+        if services[1:] and any(not service for service, _, _ in rows):
+            self.reading.note(f"the {len(services)} services share the demand equally")
+        demand: Demand = defaultdict(float)
+        for service, site, amount in rows:
+            sharing = [service] if service or not services else services
+            for name in sharing:
+                demand[name, site] += amount / len(sharing)
+        return {key: amount for key, amount in demand.items() if amount}
+
+    def _demand_rows(self, path: Path, services: Sequence[str]) -> list[tuple[str, str, float]]:
+        table = Table(read_sheet(path, self.reading), "demand", self.reading)
+        _require_whole_position(table)
+        wide = _service_columns(table, services)
+        for index, title in table.spare().items():
+            if title.lower() in ("id", "name") and "lat" not in table.columns:
+                table.guess("site", index)
+        if not (wide or "amount" in table.columns):
+            self.reading.note(f"{path}: no amounts, so each row counts 1 (--column demand.amount)")
+        records = table.records()
+        rows = []
+        for site, record in zip(self._located(path, table, records), records, strict=True):
+            values = record.values
+            for field in ("service", "amount"):
+                if field in table.columns and field not in values:
+                    raise record.error(f"column {table.columns[field].title} is blank")
+            name = values.get("service", "")
+            if name and services and name not in services:
+                raise record.error(f"unknown service {name!r}; {suggestion(name, services)}")
+            rows += [(service, site, values.get(field, 0.0)) for field, service in wide.items()]
+            rows += [] if wide else [(name, site, values.get("amount", 1.0))]
+        return rows
+
+    def _scaled(self, demand: Demand) -> Demand:
+        scale, unit = self.shape.demand_scale or 1.0, self.target.demand_unit
+        total = rounded(scale * sum(demand.values()))
+        self.reading.note(
+            f"a demand of 1 is {scale:g} {unit} (--demand-scale), which makes {total:,g} in all"
+        )
+        return {key: rounded(amount * scale) for key, amount in demand.items()}
+
+    def _thinned(self, demand: Demand) -> Demand:
+        ranked, most = _busiest(demand), self.shape.max_sites
+        if not most or len(ranked) <= most:
+            return demand
+        if lost := [site for site in ranked if not self.places.position(site)]:
+            raise InputError.of("--max-sites", f"needs positions, and {some(lost)} have none")
+        kept, others = ranked[:most], ranked[most:]
+        positions = [position for site in others if (position := self.places.position(site))]
+        moved = dict(zip(others, self.places.nearest(positions, kept)[0], strict=True))
+        self.reading.note(
+            f"the demand of {count(len(others), 'site')} went to the nearest of the {most:,} busiest"
+        )
+        thinned: Demand = defaultdict(float)
+        for (service, site), amount in demand.items():
+            thinned[service, moved.get(site, site)] += amount
+        return {key: rounded(amount) for key, amount in thinned.items()}
+
+    def _made_up_nodes(self, demand: Demand) -> list[Document]:
+        ranked = list(dict.fromkeys([*_busiest(demand), *self.places.sites]))
+        sites = ranked[: self.shape.node_count or self.target.default_nodes]
+        where = "each site" if sites == ranked else f"each of the {len(sites):,} busiest sites"
+        self.reading.note(f"no file lists the nodes, so {where} has one (--nodes, --node-count)")
+        return [{"id": n, "site": site} for n, site in zip(_node_ids(sites), sites, strict=True)]
+
+
+def _service_columns(table: Table, services: Sequence[str]) -> dict[str, str]:
+    """Takes the columns that are named after services. Returns each one's service by its field."""
+    if table.columns.keys() & {"amount", "service"}:
+        return {}
+    by_title = {name.casefold(): name for name in services}
+    wide = {}
+    for index, title in table.spare().items():
+        if service := title if title in services else by_title.get(title.casefold()):
+            wide[f"the demand of {service}"] = service
+            table.take(f"the demand of {service}", index, like="amount")
+    return wide
+
+
+def _require_whole_position(table: Table) -> None:
+    if table.columns.keys() & {"lat", "lon"}:
+        table.require("lat", "lon")
+
+
+def _ids(table: Table, records: Sequence[Record], otherwise: list[str]) -> list[str]:
+    if "id" not in table.columns:
+        return otherwise
+    first: dict[str, Record] = {}
+    for record in records:
+        if not (name := record.values.pop("id", None)):
+            raise record.error(f"column {table.columns['id'].title} is blank")
+        if first.setdefault(name, record) is not record:
+            fix = f"--column {table.name}.id picks another column"
+            raise record.error(f"duplicate id {name!r}, also at {first[name].place}; {fix}")
+    return list(first)
+
+
+def _node_ids(sites: Sequence[str]) -> list[str]:
+    seen: Counter[str] = Counter()
+    names = []
+    for site in sites:
+        seen[site] += 1
+        names.append(f"node-{site}" if seen[site] == 1 else f"node{seen[site]}-{site}")
+    return names
+
+
+def _busiest(demand: Demand) -> list[str]:
+    totals: dict[str, float] = defaultdict(float)
+    for (_, site), amount in demand.items():
+        totals[site] += amount
+    return sorted(totals, key=lambda site: -totals[site])

@@ -1,0 +1,210 @@
+"""Finds a sheet's header and the column of each field, and reads its rows into typed records."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from controlplane.scenario.importing.fields import BANDWIDTH, DELAY, TABLES, Field, header_key
+from controlplane.scenario.importing.numbers import Numbers, readings
+from controlplane.scenario.importing.reading import Reading, count, rounded, some
+from controlplane.scenario.importing.sheets import Row, Sheet
+from edgemarket.internal.schema import InputError
+
+_HEADER_WITHIN_ROWS = 30
+_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?", re.IGNORECASE)
+_LABEL = re.compile(r"labels?[.:]\s*(.+)", re.IGNORECASE)
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """One row. A blank cell leaves its field out."""
+
+    source: str
+    place: str
+    values: dict[str, Any]
+
+    def error(self, message: str) -> InputError:
+        return InputError.of(self.place, message, self.source)
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    title: str
+    field: Field
+    unit: str = ""
+
+
+class Table:
+    """A sheet read as one of TABLES."""
+
+    def __init__(self, sheet: Sheet, name: str, reading: Reading) -> None:
+        self.sheet, self.name, self._reading = sheet, name, reading
+        self._chosen = {f: column for (t, f), column in reading.columns.items() if t == name}
+        self.header, self.rows = self._split()
+        self.columns: dict[str, Column] = {}
+        for field, column in self._chosen.items():
+            if column:
+                self.take(field, self._index_of(field, column))
+        for field, (index, _) in self._recognised(self.header).items():
+            if field not in self._chosen and index not in self._taken():
+                self.take(field, index)
+
+    def take(self, field: str, index: int, like: str = "") -> None:
+        """Read a column as `field`, or as a field of that name with the rules of `like`."""
+        rules, title = TABLES[self.name][like or field], self.header.cell(index)
+        namesakes = sum(cell.casefold() == title.casefold() for cell in self.header.cells)
+        if title and namesakes > 1 and not self._chosen.get(field, "").isdecimal():
+            fix = f"--column {self.name}.{like or field}={index + 1}"
+            message = f"two columns are called {title!r}; choose by number, as in {fix}"
+            raise self.sheet.error(self.header.place, message)
+        unit = "" if like else rules.unit_of(header_key(title))
+        self.columns[field] = Column(index, title or str(index + 1), rules, unit)
+
+    def guess(self, field: str, index: int) -> None:
+        """Take a column for what its place suggests, unless the user or a header said otherwise."""
+        free = field not in self.columns | self._chosen and index not in self._taken()
+        if free and any(row.cell(index) for row in self.rows):
+            self.take(field, index)
+
+    def spare(self) -> dict[int, str]:
+        """The titles of the columns that no field has taken."""
+        width = self.header.width or max(row.width for row in self.rows)
+        spare = sorted(set(range(width)) - self._taken())
+        return {index: self.header.cell(index) or f"column {index + 1}" for index in spare}
+
+    def require(self, *fields: str) -> None:
+        for field in fields:
+            if field not in self.columns:
+                raise self.lacks(field, field)
+
+    def lacks(self, what: str, field: str) -> InputError:
+        found = f"among {some(filter(None, self.header.cells), 12)}" if self.header.cells else ""
+        fix = f"name it with --column {self.name}.{field}=HEADER, or by its number"
+        message = f"no column for {what} {found or 'was recognised, nor any header'}; {fix}"
+        return self.sheet.error(self.header.place, message)
+
+    def records(self, unused: Collection[str] = ()) -> list[Record]:
+        """The rows, without the fields that are `unused`. Notes what each column was taken for."""
+        self.columns = {f: column for f, column in self.columns.items() if f not in unused}
+        numeric = [column for column in self.columns.values() if column.field.kind == "number"]
+        cells = ((row.cell(c.index), c.field.high < 1000) for row in self.rows for c in numeric)
+        numbers = Numbers.of(self.sheet, self._reading, cells)
+        labels = self._label_columns()
+        self._describe(labels)
+        records = []
+        for row in self.rows:
+            if self.header.cells and any(row.cells[len(self.header.cells) :]):
+                cause = f"has {row.width} cells, but the header has {len(self.header.cells)}"
+                message = f"{cause}; a cell that holds {self.sheet.separator!r} needs quotes"
+                raise self.sheet.error(row.place, message)
+            values = {
+                field: self._value(row, column, numbers)
+                for field, column in self.columns.items()
+                if row.cell(column.index)
+            }
+            if held := {key: row.cell(index) for index, key in labels.items() if row.cell(index)}:
+                self.sheet.require_readable(row.place, "".join([*held, *held.values()]))
+                values["labels"] = held
+            records.append(Record(self.sheet.source, row.place, values))
+        return records
+
+    def _value(self, row: Row, column: Column, numbers: Numbers) -> str | float:
+        place, cell, rules = (
+            f"{row.place}, column {column.title}",
+            row.cell(column.index),
+            column.field,
+        )
+        if rules.kind == "id":
+            return self.sheet.id_in(place, cell)
+        value = numbers.read(place, cell, rules.high < 1000)
+        if (factor := rules.units.get(self._unit(column), 1)) != 1:
+            value = rounded(value * factor)
+        if not rules.low <= value <= rules.high:
+            message = f"should be from {rules.low:g} to {rules.high:g}, got {cell[:40]}"
+            raise self.sheet.error(place, message)
+        return value
+
+    def _unit(self, column: Column) -> str:
+        if column.unit:
+            return column.unit
+        if column.field.units is DELAY:
+            return self._reading.delay_unit or "ms"
+        if column.field.units is BANDWIDTH and self.name in ("links", "nodes"):
+            return self._reading.bandwidth_unit or "gbps"
+        return ""
+
+    def _label_columns(self) -> dict[int, str]:
+        matches = ((index, _LABEL.fullmatch(title)) for index, title in self.spare().items())
+        return {index: match[1] for index, match in matches if match and self.name == "nodes"}
+
+    def _describe(self, labels: Mapping[int, str]) -> None:
+        taken = [
+            f"{field} from column {column.title}"
+            + (f" in {unit.replace('_', ' ')}" if (unit := self._unit(column)) else "")
+            for field, column in self.columns.items()
+        ]
+        taken += [f"the label {key}" for key in labels.values()]
+        spare = [title for index, title in self.spare().items() if index not in labels]
+        rest = f"; not used: {some(spare, 8)}" if spare else ""
+        read = f"{count(len(self.rows), 'row')} of {self.name}"
+        self._reading.note(f"{self.sheet.source}: {read}: {', '.join(taken)}{rest}")
+
+    def _taken(self) -> set[int]:
+        return {column.index for column in self.columns.values()}
+
+    def _split(self) -> tuple[Row, Sequence[Row]]:
+        """The header is the first row with the most known names. A file may have none."""
+        rows = self.sheet.rows
+        if self.sheet.typed:
+            return rows[0], rows[1:]
+        scores = [self._score(row) for row in rows[:_HEADER_WITHIN_ROWS]]
+        if max(scores):
+            at = scores.index(max(scores))
+            header, rows = rows[at], rows[at + 1 :]
+        else:
+            header, rows = Row("", ()), self.sheet.from_first_full_row()
+            if rows[1:] and _has_number(rows[1]) and not _has_number(rows[0]):
+                header, rows = rows[0], rows[1:]
+        if rows[1:] and _TOTAL.fullmatch(next(filter(None, rows[-1].cells))):
+            self._reading.note(f"{self.sheet.source}: left out {rows[-1].place}, a row of totals")
+            rows = rows[:-1]
+        if not rows:
+            raise self.sheet.error(header.place, "no rows follow the header")
+        return header, rows
+
+    def _score(self, row: Row) -> int:
+        named = {header_key(c) for c in self._chosen.values() if c and not c.isdecimal()}
+        keys = {header_key(cell) for cell in row.cells}
+        known = self._recognised(row)
+        if self.name == "links" and not named and (len(known) < 2 or _has_number(row)):
+            return 0  # sites may well be called a and b
+        return len(known) + 2 * len(named & keys)
+
+    def _recognised(self, row: Row) -> dict[str, tuple[int, int]]:
+        """For each field, the column that fits it best, and how well."""
+        found: dict[str, tuple[int, int]] = {}
+        for index, cell in enumerate(row.cells):
+            key = header_key(cell)
+            for name, field in TABLES[self.name].items():
+                fit = field.match(name, key)
+                if fit is not None and (name not in found or fit < found[name][1]):
+                    found[name] = (index, fit)
+        return found
+
+    def _index_of(self, field: str, column: str) -> int:
+        for same in (str, header_key):
+            titles = [same(cell) for cell in self.header.cells]
+            if same(column) and same(column) in titles:
+                return titles.index(same(column))
+        width = max(len(row.cells) for row in self.rows)
+        if re.fullmatch(r"\d{1,9}", column) and 1 <= int(column) <= width:
+            return int(column) - 1
+        titled = f": {some(self.header.cells, 12)}" if self.header.cells else ""
+        message = f"no column {column!r} for {self.name}.{field}; it has {width}{titled}"
+        raise self.sheet.error(self.header.place, message)
+
+
+def _has_number(row: Row) -> bool:
+    return any(readings(cell) for cell in row.cells)

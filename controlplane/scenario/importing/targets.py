@@ -1,0 +1,193 @@
+"""What an import needs to know about each mechanism that it can build a scenario for.
+
+Whatever neither a file nor the user gives is filled in here, mostly with the figures of the
+mechanism's paper, and each such value is noted.
+"""
+
+import json
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from controlplane.scenario.edits import Document
+from controlplane.scenario.importing.reading import Reading, count
+from controlplane.scenario.real_topologies import FIBRE_MS_PER_KM, HOP_MS
+from controlplane.scenario.topology import great_circle_km
+from edgemarket.internal.schema import Amount, InputError
+
+Demand = dict[tuple[str, str], float]
+"""By service and site. The service is empty if no file names one."""
+
+_AMOUNT: TypeAdapter[float] = TypeAdapter(Amount)
+
+
+class Target(ABC):
+    name: ClassVar[str]
+    node_fields: ClassVar[tuple[str, ...]]
+    link_weight: ClassVar[str]
+    """What the one figure of a bare edge list is."""
+    demand_unit: ClassVar[str]
+    default_demand: ClassVar[float]
+    default_nodes: ClassVar[int]
+
+    @abstractmethod
+    def buyers(self, demand: Demand, services: Mapping[str, Document]) -> Document:
+        """The part of the scenario that holds the demand."""
+
+    @abstractmethod
+    def complete(self, document: Document, reading: Reading) -> None:
+        """Fill in every required field that is missing."""
+
+
+class _Pricing(Target):
+    name = "pricing"
+    node_fields = ("vcpus", "storage_gb", "fixed_cost", "variable_cost", "labels")
+    link_weight = "delay_ms"
+    demand_unit = "vCPUs"
+    default_demand = 10.0
+    default_nodes = 10
+
+    def buyers(self, demand: Demand, services: Mapping[str, Document]) -> Document:
+        entries = {name: {"id": name, **fields, "demand": {}} for name, fields in services.items()}
+        for (service, site), amount in demand.items():
+            name = service or "service"
+            entries.setdefault(name, {"id": name, "demand": {}})["demand"][site] = amount
+        return {"services": list(entries.values())}
+
+    def complete(self, document: Document, reading: Reading) -> None:
+        fill = _Filler(document, reading)
+        _complete_delays(document, fill)
+        if not any("price_range" in policy for policy in fill.entries("pricing")):
+            fill("pricing.prices", [0.01, 0.02, 0.03, 0.04, 0.05])
+        fill("pricing.cloud_price", 0.01)
+        fill("pricing.cloud_delay_ms", 60)
+        share = 0.8 * sum(map(_total_demand, fill.entries("services")))
+        share /= max(1, len(fill.entries("nodes")))
+        fill("nodes.vcpus", max(1, round(share)), "80% of the demand, shared evenly")
+        fill("nodes.storage_gb", 500)
+        for cost in ("nodes.fixed_cost", "nodes.variable_cost"):
+            fill(cost, lambda node: 0.005 * _amount(node["vcpus"]), "0.005 for each vCPU")
+        fill("services.size_gb", 10)
+        fill("services.placement_cost", 0.02)
+        fill("services.budget", _total_demand, "1 for each vCPU of demand")
+        fill("services.delay_penalty", 0.0005)
+        cloud = [
+            _amount(entry.get("cloud_delay_ms"))
+            for entry in (*fill.entries("pricing"), *fill.entries("sites"))
+        ]
+        fill("services.max_delay_ms", max([100, *cloud]))
+
+
+class _Network(Target):
+    name = "network"
+    node_fields = ("max_gbps", "compute_cost")
+    link_weight = "bandwidth_gbps"
+    demand_unit = "Gbps"
+    default_demand = 5.0
+    default_nodes = 100
+
+    def buyers(self, demand: Demand, services: Mapping[str, Document]) -> Document:
+        if services:
+            raise InputError.of("--services", "a network scenario has only requests: see --demand")
+        sites = Counter(service for service, _ in demand)
+        return {
+            "requests": [
+                {
+                    "id": name if name and sites[name] == 1 else f"{name or 'request'}-{site}",
+                    "site": site,
+                    "rate_gbps": rate,
+                }
+                for (name, site), rate in demand.items()
+            ]
+        }
+
+    def complete(self, document: Document, reading: Reading) -> None:
+        fill = _Filler(document, reading)
+        if not document.get("links"):
+            raise InputError.of("--links", "a network scenario needs links, from it or --graphml")
+        for link in fill.entries("links"):
+            link.pop("length_km", None)
+        fill("links.bandwidth_gbps", 100)
+        fill("network.levels_gbps", [30, 40, 50])
+        fill("network.budget_gbps", 50 * len(fill.entries("nodes")), "50 for each node")
+        fill("network.compute_cost", 0.25)
+        fill("network.link_cost", 0.5)
+        fill("network.min_price", 0.1)
+        fill("network.max_price", 1)
+        fill("network.processing_weight", 10)
+        fill("network.link_weight", 10)
+        fill("network.max_utilization", 0.99)
+
+
+TARGETS: Mapping[str, Target] = {target.name: target for target in (_Pricing(), _Network())}
+
+
+class _Filler:
+    """Sets a field wherever it is missing, and notes that in the form that `--set` takes."""
+
+    def __init__(self, document: Document, reading: Reading) -> None:
+        self._document, self._reading = document, reading
+
+    def entries(self, part: str) -> Sequence[Document]:
+        """The user may have set a part to anything; what is wrong with it is refused later."""
+        value = self._document.get(part) if part else self._document
+        return [e for e in (value if isinstance(value, list) else [value]) if isinstance(e, dict)]
+
+    def __call__(self, path: str, value: Callable[[Document], float] | Any, why: str = "") -> None:
+        part, _, name = path.rpartition(".")
+        entries = self.entries(part)
+        missing = [entry for entry in entries if name not in entry]
+        for entry in missing:
+            entry[name] = float(f"{value(entry):.6g}") if callable(value) else value
+        if missing:
+            shown = {json.dumps(entry[name], separators=(", ", ":")) for entry in missing}
+            setting = f"{path}={shown.pop()}" if len(shown) == 1 else path
+            some = f" for {len(missing):,} of {len(entries):,}" if missing != entries else ""
+            self._reading.note(f"assumed {setting}{some}{f' ({why})' if why else ''}")
+
+
+def _complete_delays(document: Document, fill: _Filler) -> None:
+    sites = fill.entries("sites")
+    positions = {
+        str(site.get("id")): (site["lat"], site["lon"])
+        for site in sites
+        if isinstance(site.get("lat"), float) and isinstance(site.get("lon"), float)
+    }
+
+    def link_delay_ms(link: Document) -> float:
+        ends = [positions.get(str(link.get(end))) for end in "ab"]
+        km = great_circle_km(*ends[0], *ends[1]) if ends[0] and ends[1] else 0.0
+        return HOP_MS + FIBRE_MS_PER_KM * _amount(link.get("length_km", float(km)))
+
+    why = f"{HOP_MS} ms, and {FIBRE_MS_PER_KM} ms for each km where the length is known"
+    fill("links.delay_ms", link_delay_ms, why)
+    for link in fill.entries("links"):
+        link.pop("length_km", None)
+    if document.get("links") or len(sites) < 2:
+        return
+    delays = document.get("delays_ms")
+    if len(positions) == len(sites):
+        rows = delays.values() if isinstance(delays, dict) else ()
+        if sum(len(row) for row in rows if isinstance(row, dict)) < len(sites) ** 2:
+            fill("ms_per_km", 2 * FIBRE_MS_PER_KM, "fibre, on a route twice the straight line")
+    elif not delays:
+        lost = [str(site.get("id")) for site in sites if str(site.get("id")) not in positions]
+        cause = f"{count(len(lost), 'site')} (the first is {lost[0]!r}) without lat and lon"
+        fix = "give positions, --delays, --links or --graphml"
+        raise InputError.of("", f"delays cannot be worked out for {cause}; {fix}")
+
+
+def _total_demand(service: Document) -> float:
+    demand = service.get("demand")
+    return sum(map(_amount, demand.values())) if isinstance(demand, dict) else 0.0
+
+
+def _amount(value: object) -> float:
+    """A value that the user may have set. One that is no amount is refused later, by name."""
+    try:
+        return _AMOUNT.validate_python(value)
+    except ValidationError:
+        return 0.0
