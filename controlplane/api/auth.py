@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from controlplane.runtime.errors import DeniedError
 from controlplane.store import tokens
+from controlplane.store.calls import ANONYMOUS
 from controlplane.store.database import Database
 from controlplane.store.errors import StoreError
 from controlplane.store.tokens import Role, Token
@@ -30,6 +31,15 @@ class Access(Enum):
     OPERATOR = auto()
 
 
+_OPEN = {Access.PUBLIC, Access.ANY_TOKEN}
+_OWNERS = {Access.OWNER, Access.OWNER_OR_VIEWER}
+_GRANTS = {
+    Role.OPERATOR: set(Access),
+    Role.VIEWER: {*_OPEN, Access.OWNER_OR_VIEWER, Access.VIEWER},
+    Role.SERVICE: _OPEN | _OWNERS,
+}
+
+
 @dataclass(frozen=True)
 class Caller:
     token: Token
@@ -39,18 +49,18 @@ class Caller:
     def is_operator(self) -> bool:
         return self.token.role is Role.OPERATOR
 
+    def check_role(self, access: Access) -> None:
+        """The part of `check` that needs no request."""
+        if access not in _GRANTS[self.token.role]:
+            raise DeniedError(f"the {self.token.role} role may not do this")
+
     def check(self, access: Access, pool: str = "", service: str = "") -> None:
         """Raises DeniedError. `pool` and `service` matter to the owners' rules only."""
-        role = self.token.role
-        if self.is_operator or access in (Access.PUBLIC, Access.ANY_TOKEN):
-            return
-        if role is Role.VIEWER and access in (Access.VIEWER, Access.OWNER_OR_VIEWER):
-            return
-        if role is Role.SERVICE and access in (Access.OWNER, Access.OWNER_OR_VIEWER):
-            if pool == self.token.pool and service in self.token.services:
-                return
-            raise DeniedError(f"token {self.token.name!r} is not for that service")
-        raise DeniedError(f"the {role} role may not do this")
+        self.check_role(access)
+        token = self.token
+        is_limited = token.role is Role.SERVICE and access in _OWNERS
+        if is_limited and not (pool == token.pool and service in token.services):
+            raise DeniedError(f"token {token.name!r} is not for that service")
 
 
 class Authenticator:
@@ -58,7 +68,7 @@ class Authenticator:
 
     def __init__(self, database: Database, required: bool) -> None:
         self._database = database
-        self._anonymous = None if required else Caller(Token("anonymous", Role.OPERATOR))
+        self._anonymous = None if required else Caller(Token(ANONYMOUS, Role.OPERATOR))
         self._callers: dict[str, Caller] = {}
         self._refreshing = asyncio.Lock()
 

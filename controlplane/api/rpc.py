@@ -116,12 +116,11 @@ class _Method:
         self._request_type = GetMessageClass(descriptor.input_type)
 
     def handler(self) -> "grpc.RpcMethodHandler[Any, Any]":
-        make: Any = grpc.unary_unary_rpc_method_handler
-        if self._descriptor.client_streaming:
+        # Every method takes a stream of undecoded requests, which on the wire is the same, so that
+        # nothing is read or parsed for a caller who is turned away.
+        make: Any = grpc.stream_unary_rpc_method_handler
+        if self._descriptor.server_streaming:
             make = grpc.stream_stream_rpc_method_handler
-        elif self._descriptor.server_streaming:
-            make = grpc.unary_stream_rpc_method_handler
-        # Requests arrive undecoded, so that nothing is parsed for a caller who is turned away.
         handler: grpc.RpcMethodHandler[Any, Any] = make(self._serve, None, _serialize)
         return handler
 
@@ -146,27 +145,29 @@ class _Method:
         header = dict(transport.invocation_metadata() or ()).get("authorization", "")
         caller = backend.authenticator.identify(bearer(header))
         backend.limiter.admit_call(caller.token.name)
+        caller.check_role(self._rule.access)
         if not self._descriptor.server_streaming:
-            context = self._admit(caller, self._decode(incoming))
+            context = self._admit(caller, await self._first_request(transport))
             return await self._while_entitled(context, self._function(context.request, context))
         with backend.limiter.stream(caller.token.name):
-            later = None
+            context = self._admit(caller, await self._first_request(transport))
             if self._descriptor.client_streaming:
-                later = (self._decode(payload) async for payload in incoming)
-                request = await anext(later, None) or self._request_type()
-            else:
-                request = self._decode(incoming)
-            context = self._admit(caller, request)
-            context.later_requests = later
-            responses = self._function(request, context)
+                context.later_requests = (self._decode(payload) async for payload in incoming)
+            responses = self._function(context.request, context)
             return await self._while_entitled(context, _send(responses, transport))
+
+    async def _first_request(self, transport: Any) -> Any:
+        payload = await transport.read()
+        if not isinstance(payload, bytes):  # Also after gRPC has refused one for its size.
+            raise InputError.of("request", "is required")
+        return self._decode(payload)
 
     def _decode(self, payload: bytes) -> Any:
         try:
+            self._backend.limiter.check_lists(payload, self._descriptor.input_type)
             request = self._request_type.FromString(payload)
         except DecodeError:
             raise InputError.of("request", f"not a {self._request_type.__name__}") from None
-        self._backend.limiter.check_lists(request)
         for field, value in request.ListFields():
             if isinstance(value, int) and value > MAX_NUMBER:
                 raise InputError.of(field.name, f"should be at most {MAX_NUMBER}")
@@ -197,6 +198,8 @@ class _Method:
             result.append(await work)
 
         try:
+            if context.caller.revoked.is_set():  # While its request was on the way.
+                raise UnauthenticatedError("the token has been revoked")
             seat.controller  # noqa: B018 (raises on a standby)
             await first_of(run(), seat.term_ended.wait(), context.caller.revoked.wait())
         finally:
