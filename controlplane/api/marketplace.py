@@ -10,7 +10,7 @@ from controlplane.api import views
 from controlplane.api.auth import Access
 from controlplane.api.rpc import Context, fields_under, rpc
 from controlplane.runtime.book import Book
-from controlplane.runtime.errors import NotNowError
+from controlplane.runtime.errors import NotNowError, PlanningError
 from controlplane.runtime.orders import is_private
 from controlplane.runtime.what_if import QUOTE_TIME_LIMIT_S
 from controlplane.store import ledger
@@ -87,9 +87,9 @@ async def get_service(request: pb.GetServiceRequest, context: Context) -> pb.Get
 async def withdraw_service(
     request: pb.WithdrawServiceRequest, context: Context
 ) -> pb.WithdrawServiceResponse:
-    pool = context.pool
+    pool, by_operator = context.pool, context.caller.is_operator
     epoch = await pool.change(
-        context.call, lambda: pool.book.withdraw_order(request.id), early=True
+        context.call, lambda: pool.book.withdraw_order(request.id, by_operator), early=True
     )
     return pb.WithdrawServiceResponse(effective_epoch=epoch)
 
@@ -103,7 +103,13 @@ async def quote(request: pb.QuoteRequest, context: Context) -> pb.QuoteResponse:
         book.apply(order_edit(context, book, "service", to_document(request.service)).documents)
 
     pool, what_if = context.pool, context.backend.what_if
-    solution = await what_if.plan(pool, context.caller.token.name, edit, QUOTE_TIME_LIMIT_S)
+    try:
+        solution = await what_if.plan(pool, context.caller.token.name, edit, QUOTE_TIME_LIMIT_S)
+    except PlanningError as error:
+        if context.caller.is_operator:
+            raise
+        # What verification finds wrong with a plan quotes other services' figures.
+        raise PlanningError(error.outcome, f"no quote could be made: {error.outcome}") from None
     return pb.QuoteResponse(
         placement=views.planned_placement(pool.name, request.service.id, 0, solution.outcome),
         prices=views.prices(pool.name, 0, solution.outcome),

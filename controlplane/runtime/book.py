@@ -17,6 +17,7 @@ from edgemarket.internal.schema import InputError, Violation, duplicates, parse,
 BUYER = "buyer"
 NODE = "node"
 BUDGET_CAP = "budget_cap"
+TERMS = "terms"
 
 
 class Scheduling(StrEnum):
@@ -43,6 +44,8 @@ class Book:
     """Why a stored order no longer fits the pool's config. It is kept, and left out of plans."""
     nodes: dict[str, NodeEntry] = field(default_factory=dict)
     budget_caps: dict[str, float] = field(default_factory=dict)
+    terms: dict[str, Document] = field(default_factory=dict)
+    """What an operator had set on orders that their owners withdrew, for when they return."""
     parts: dict[str, dict[str, Part]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -55,9 +58,8 @@ class Book:
 
     def copy(self) -> "Book":
         parts = {kind: dict(parts) for kind, parts in self.parts.items()}
-        plain: dict[str, Any] = {
-            name: dict(getattr(self, name)) for name in ("orders", "unfit", "nodes", "budget_caps")
-        }
+        names = ("orders", "unfit", "nodes", "budget_caps", "terms")
+        plain: dict[str, Any] = {name: dict(getattr(self, name)) for name in names}
         return replace(self, parts=parts, **plain)
 
     def apply(self, documents: Mapping[tuple[str, str], Document | None]) -> None:
@@ -66,6 +68,8 @@ class Book:
                 self._set_order(key, document)
             elif kind == NODE:
                 _set(self.nodes, key, None if document is None else NodeEntry(**document))
+            elif kind == TERMS:
+                _set(self.terms, key, document)
             elif kind == BUDGET_CAP:
                 _set(self.budget_caps, key, document["max_budget"] if document else None)
                 if key in self.orders:
@@ -107,7 +111,7 @@ class Book:
         """Fields that only an operator may set keep their values when they are left out."""
         name = document.get("id", "")
         old = self.orders.get(name)
-        kept = {f: old.document[f] for f in OPERATOR_FIELDS if old and f in old.document}
+        kept = _operator_fields(old.document) if old else self.terms.get(name, {})
         order = self._read(kept | document)
         if not by_operator:
             unchanged = self._read(
@@ -124,18 +128,21 @@ class Book:
         )
         if old is None and len(self.orders) >= self.limits.services:
             raise OverLimitError(f"the pool is at its limit of {self.limits.services} services")
-        detail = {f: document[f] for f in OPERATOR_FIELDS if f in document}
-        return Edit(name, {(BUYER, name): dict(order.document)}, _summary(detail))
+        return Edit(
+            name, {(BUYER, name): dict(order.document)}, _summary(_operator_fields(document))
+        )
 
-    def withdraw_order(self, name: str) -> Edit:
-        self.order(name)
+    def withdraw_order(self, name: str, by_operator: bool = True) -> Edit:
+        """An owner cannot shed what an operator has set by withdrawing and coming back."""
+        terms = _operator_fields(self.order(name).document)
         owned = [
             (kind, key)
             for kind, parts in self.parts.items()
             for key, part in parts.items()
             if part.owner == name
         ]
-        return Edit(name, dict.fromkeys([(BUYER, name), *owned]))
+        changes: dict[tuple[str, str], Document | None] = dict.fromkeys([(BUYER, name), *owned])
+        return Edit(name, changes | {(TERMS, name): terms if terms and not by_operator else None})
 
     def put_parts(
         self, kind: str, documents: Sequence[Document], removed: Iterable[str], owner: str
@@ -197,6 +204,10 @@ def _set(mapping: dict[str, Any], key: str, value: object) -> None:
         mapping.pop(key, None)
     else:
         mapping[key] = value
+
+
+def _operator_fields(document: Mapping[str, Any]) -> Document:
+    return {name: document[name] for name in OPERATOR_FIELDS if name in document}
 
 
 def _summary(fields: Mapping[str, Any]) -> str:
