@@ -4,20 +4,19 @@ import os
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import grpc
 from google.protobuf.message import Message
 from google.rpc import error_details_pb2, status_pb2
 
+from edgemarket._tls import PathLike as PathLike
+from edgemarket._tls import Tls
 from edgemarket.internal.backoff import Backoff
 from edgemarket.internal.channels import CLIENT_OPTIONS, DEFAULT_SERVER, LEADER_METADATA
 
 ChannelT = TypeVar("ChannelT")
 RequestT = TypeVar("RequestT", bound=Message)
-
-PathLike = str | os.PathLike[str]
 
 
 class CallError(Exception):
@@ -62,12 +61,9 @@ class Connection(Generic[ChannelT]):
             path or os.environ.get(f"EDGEMARKET_{name}")
             for path, name in ((ca, "CA"), (cert, "CERT"), (key, "KEY"))
         )
-        if bool(cert) != bool(key):
-            raise ValueError("cert and key: give both or neither")
+        self.tls = Tls(ca, cert, key)
         self._open: Callable[[str], ChannelT]
-        if ca or cert:
-            pems = [Path(path).read_bytes() if path else None for path in (ca, key, cert)]
-            credentials = grpc.ssl_channel_credentials(*pems)
+        if credentials := self.tls.credentials():
             self._open = lambda name: grpc_api.secure_channel(name, credentials, CLIENT_OPTIONS)
         else:
             self._open = lambda name: grpc_api.insecure_channel(name, CLIENT_OPTIONS)
@@ -121,7 +117,8 @@ class Attempts:
         if error.code() is grpc.StatusCode.UNAVAILABLE:
             if self._give_up_at is None or time.monotonic() + wait_s < self._give_up_at:
                 return wait_s
-            raise CallError(error.code(), f"{self._server}: {error.details()}") from None
+            cause = self._connection.tls.explain(error.details() or "")
+            raise CallError(error.code(), f"{self._server}: {cause}") from None
         raise CallError(error.code(), error.details() or "", _violations(trailers)) from None
 
 

@@ -15,6 +15,7 @@ from grpc_reflection.v1alpha import reflection
 
 from controlplane.api import access, http, marketplace, network, offload, operator, tls
 from controlplane.api.auth import Authenticator
+from controlplane.api.console import routes as console
 from controlplane.api.limits import Limiter
 from controlplane.api.rpc import Backend, service_handler
 from controlplane.runtime.broker import embedded_broker
@@ -33,7 +34,7 @@ from edgemarket.internal.tasks import supervise
 log = logging.getLogger(__name__)
 
 SERVICES = (marketplace, operator, access, network, offload)
-ROUTES = http.ROUTES
+ROUTES = (*http.ROUTES, *console.ROUTES)
 _SHUTDOWN_S = 1.0
 _HEALTH_POLL_S = 0.1
 
@@ -99,6 +100,7 @@ async def open_server(config: Config) -> AsyncIterator[Server]:
             broker,
             health_service,
         )
+        _note_tls(seat)
         addresses = {"grpc": server.grpc, "http": server.http, "mqtt": server.mqtt}
         log.info("listening", extra={name: str(address) for name, address in addresses.items()})
         yield server
@@ -111,6 +113,15 @@ async def serve(config: Config) -> None:
         except asyncio.CancelledError:
             log.info("stopped")
             raise
+
+
+def _note_tls(seat: Seat) -> None:
+    for name, settings in (("grpc", seat.config.grpc), ("http", seat.config.http)):
+        if settings.tls:
+            expiry = tls.expiry(settings.tls, f"{name}.tls")
+            seat.telemetry.certificate_expiry.labels(name).set(expiry)
+        elif not Address.parse(settings.listen).is_loopback:
+            log.warning("listening beyond loopback without TLS", extra={"listener": name})
 
 
 @contextlib.contextmanager

@@ -34,11 +34,20 @@ def grpc_credentials(tls: ServerTls, field: str) -> grpc.ServerCredentials:
     return grpc.ssl_server_credentials([pair], authority, require_client_auth=bool(authority))
 
 
-def _check_dates(tls: ServerTls, field: str) -> None:
+def expiry(tls: ServerTls, field: str) -> float:
+    """When the certificate runs out, in seconds since 1970."""
+    return _certificate(tls, field).not_valid_after_utc.timestamp()
+
+
+def _certificate(tls: ServerTls, field: str) -> x509.Certificate:
     try:
-        certificate = x509.load_pem_x509_certificate(tls.cert.read_bytes())
+        return x509.load_pem_x509_certificate(tls.cert.read_bytes())
     except ValueError:
         raise InputError.of(f"{field}.cert", "holds no PEM certificate") from None
+
+
+def _check_dates(tls: ServerTls, field: str) -> None:
+    certificate = _certificate(tls, field)
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     if end < datetime.now(UTC):
         raise InputError.of(f"{field}.cert", f"expired on {end:%Y-%m-%d}")

@@ -1,6 +1,6 @@
 """Counters and histograms of what has happened. Gauges are read off the pools at each scrape."""
 
-from prometheus_client import CollectorRegistry, Counter, Histogram
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 EPOCH_OUTCOMES = ("ok", "unchanged", "timeout", "crashed", "rejected", "store_failed")
 _SECONDS = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 15, 30, 60, 120)
@@ -17,6 +17,12 @@ class Telemetry:
         self.epoch_duration = self._histogram("epoch", "From snapshot to commit or failure.")
         self.solve_duration = self._histogram("solve", "The solver's time for a plan.")
         self.ack_duration = self._histogram("ack", "From commit to a node's acknowledgement.")
+        self.certificate_expiry = Gauge(
+            "edgemarket_certificate_expiry_timestamp_seconds",
+            "When the certificate that a listener has loaded runs out.",
+            ["listener"],
+            registry=self.registry,
+        )
 
     def add_pool(self, pool: str) -> None:
         """Start a pool's series at zero, so that a first failure shows as an increase."""
