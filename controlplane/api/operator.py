@@ -11,6 +11,7 @@ from controlplane.runtime.errors import NotFoundError, NotNowError
 from controlplane.runtime.pool import Pool
 from controlplane.store import history, ledger
 from controlplane.store.entries import Edit
+from controlplane.store.plans import unpack
 from edgemarket.internal.messages import to_document, to_message
 from edgemarket.internal.schema import InputError
 from edgemarket.v1 import operator_pb2 as pb
@@ -130,7 +131,7 @@ async def get_plan(request: pb.GetPlanRequest, context: Context) -> pb.GetPlanRe
     else:
         raise NotFoundError(f"epoch: pool {pool.name!r} keeps no plan of epoch {request.epoch}")
     plan, scenario = await asyncio.to_thread(
-        lambda: (history.unpack(stored.plan), history.unpack(stored.scenario))
+        lambda: (unpack(stored.plan), unpack(stored.scenario))
     )
     # One stored plan serves every epoch that kept it, so the number is added here.
     numbered = f'{{"epoch":{epoch.number},{plan.removeprefix("{")}'

@@ -115,15 +115,18 @@ async def _submit(client: AsyncClient, cast: StandIns, pool: Pool, submitted: _S
 
 
 async def _follow(server: Server, cast: StandIns, pool: Pool, drifting: bool) -> None:
-    last = pool.in_force.epoch.number if pool.in_force else 0
+    last, shown = pool.in_force.epoch.number if pool.in_force else 0, 0
     async with AsyncClient(str(server.grpc), pool=cast.pool) as client:
         async for prices in client.watch_prices(after_epoch=last):
+            if prices.epoch <= shown:
+                continue
             for _ in range(int(_ACK_WAIT_S / _POLL_S)):
                 counts = views.pool_summary(pool)
                 if counts.acknowledged_nodes == counts.planned_nodes:
                     break
                 await asyncio.sleep(_POLL_S)
-            print(summarize(pool), flush=True)
+            print(summarize(pool, shown), flush=True)
+            shown = pool.current().epoch.number
             for update in demo.drifted(cast.scenario, prices.epoch) if drifting else ():
                 if update.id in pool.book.orders:
                     await client.update_service(update)

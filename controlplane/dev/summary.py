@@ -8,7 +8,8 @@ _NODES_SHOWN = 8
 _REFUSALS_SHOWN = 3
 
 
-def summarize(pool: Pool) -> str:
+def summarize(pool: Pool, last_shown: int) -> str:
+    """One line if the plan is that of epoch `last_shown`, which the reader has seen."""
     in_force, counts = pool.current(), views.pool_summary(pool)
     epoch, outcome = in_force.epoch, in_force.outcome
     lines = [
@@ -16,7 +17,7 @@ def summarize(pool: Pool) -> str:
         f" {epoch.admitted} of {epoch.admitted + epoch.refused} admitted, {epoch.moves} moves,"
         f" acknowledged by {counts.acknowledged_nodes} of {counts.planned_nodes} agents"
     ]
-    if epoch.planned_in != epoch.number:
+    if epoch.planned_in <= last_shown:
         return f"{lines[0]} (unchanged)"
     shown = sorted(outcome.nodes, key=lambda name: not outcome.nodes[name].active)[:_NODES_SHOWN]
     width = max(map(len, shown), default=0)

@@ -10,7 +10,7 @@ from controlplane.mechanisms.planning import PlanRejectedError, make_plan
 from controlplane.mechanisms.registry import MECHANISMS, parse_plan, parse_scenario
 from controlplane.runtime.errors import PlanningError
 from controlplane.scenario.types import Scenario
-from controlplane.store.history import StoredPlan, pack, unpack
+from controlplane.store.plans import StoredPlan, pack, unpack
 from edgemarket.internal.schema import InputError
 
 _FAULTS_SHOWN = 5

@@ -138,10 +138,9 @@ class Member:
         held = old.capacity_vcpus - old.vcpus
         step = FOREIGN_LOAD_STEP * report.vcpus
         vcpus = old.vcpus
-        if (
-            report.vcpus != old.capacity_vcpus
-            or not -2 * step < self._foreign_vcpus - held <= step / 2
-        ):
+        # More is held back as soon as it is needed, and given back only when clearly not.
+        settled = -0.9 * step < self._foreign_vcpus - held <= step / 2
+        if report.vcpus != old.capacity_vcpus or not settled:
             steps = max(0, math.ceil(self._foreign_vcpus / step - 0.5)) if step else 0
             vcpus = max(0.0, report.vcpus - steps * step)
         storage_gb = report.storage_gb

@@ -1,15 +1,13 @@
 """Epochs: committing one with its plan, desired states and ledger entries, and reading back."""
 
-import json
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import sqlalchemy as sa
 
 from controlplane.store import ledger
 from controlplane.store.database import upsert
+from controlplane.store.plans import StoredPlan
 from controlplane.store.schema import epochs, nodes, plans
 from controlplane.store.schema import ledger as ledger_table
 
@@ -27,14 +25,6 @@ class Epoch:
 
 
 @dataclass(frozen=True)
-class StoredPlan:
-    solver: str
-    """The settings that it was solved with. Other settings call for a new solve."""
-    scenario: bytes
-    plan: bytes
-
-
-@dataclass(frozen=True)
 class StoredNode:
     known: str
     desired: bytes
@@ -48,14 +38,6 @@ class Commit:
     nodes: Mapping[str, StoredNode]
     """Those that have changed."""
     micros: Mapping[ledger.Account, int]
-
-
-def pack(document: Any) -> bytes:
-    return zlib.compress(json.dumps(document, separators=(",", ":"), allow_nan=False).encode(), 1)
-
-
-def unpack(packed: bytes) -> str:
-    return zlib.decompress(packed).decode()
 
 
 def commit(connection: sa.Connection, pool: str, change: Commit) -> None:

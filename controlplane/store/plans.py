@@ -1,0 +1,22 @@
+"""A plan as it is stored. Workers pack it, so this loads no database library."""
+
+import json
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class StoredPlan:
+    solver: str
+    """The settings that it was solved with. Other settings call for a new solve."""
+    scenario: bytes
+    plan: bytes
+
+
+def pack(document: Any) -> bytes:
+    return zlib.compress(json.dumps(document, separators=(",", ":"), allow_nan=False).encode(), 1)
+
+
+def unpack(packed: bytes) -> str:
+    return zlib.decompress(packed).decode()
