@@ -92,7 +92,7 @@ class Process:
         return [record for record in records if record["event"] == event]
 
     def __enter__(self):
-        return self.start()
+        return self if self.popen else self.start()
 
     def __exit__(self, failure, *_):
         self.kill()
