@@ -12,7 +12,7 @@ from controlplane.cli.output import Format, plan_summary, print_json, print_tabl
 from controlplane.cli.progress import solving
 from controlplane.cli.remote import Remote, remote_command
 from controlplane.mechanisms.interface import Deadline, Plan
-from controlplane.mechanisms.planning import check_plan, make_plan, stdout_to_stderr
+from controlplane.mechanisms.planning import check_plan, make_plan, quiet_stdout
 from controlplane.mechanisms.registry import MECHANISMS, parse_plan, parse_scenario
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import InputError, suggestion
@@ -63,7 +63,7 @@ def explain(
             progress.step("planning")
             planned = make_plan(loaded, method, time_limit)
         progress.step("explaining")
-        with stdout_to_stderr():
+        with quiet_stdout():
             if node is not None:
                 mechanism.load_solvers()
                 tables = mechanism.explain_node(loaded, planned, node, Deadline(time_limit))

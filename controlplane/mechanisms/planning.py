@@ -5,6 +5,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from controlplane.mechanisms.interface import Deadline, Plan
 from controlplane.mechanisms.registry import MECHANISMS
@@ -33,7 +34,7 @@ def make_plan(
         raise InputError.of("method", f"{mechanism.name} has no method {method!r}; {hint}")
     mechanism.load_solvers()
     deadline = Deadline(time_limit_s)
-    with stdout_to_stderr():
+    with quiet_stdout():
         plan: Plan = mechanism.solve(scenario, method, deadline, previous)
     plan = plan.model_copy(update={"seconds": deadline.elapsed()})
     check_plan(scenario, plan)
@@ -44,18 +45,19 @@ def check_plan(scenario: Scenario, plan: Plan) -> None:
     """Raise PlanRejectedError unless the plan is valid for the scenario."""
     if plan.mechanism != scenario.mechanism:
         raise PlanRejectedError([f"a {plan.mechanism} plan for a {scenario.mechanism} scenario"])
-    with stdout_to_stderr():
+    with quiet_stdout():
         faults = MECHANISMS[scenario.mechanism].verify(scenario, plan)
     if faults:
         raise PlanRejectedError(faults)
 
 
 @contextlib.contextmanager
-def stdout_to_stderr() -> Iterator[None]:
-    """HiGHS writes stray lines to descriptor 1, which would corrupt a plan printed there."""
+def quiet_stdout() -> Iterator[None]:
+    """HiGHS writes stray lines to descriptor 1, which would corrupt a plan or a log."""
     sys.stdout.flush()
     saved = os.dup(1)
-    os.dup2(2, 1)
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
     try:
         yield
     finally:

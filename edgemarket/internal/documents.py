@@ -147,7 +147,7 @@ def _not_json(error: json.JSONDecodeError) -> InputError:
 
 def _not_yaml(text: str, error: yaml.MarkedYAMLError) -> InputError:
     mark, cause = error.problem_mark, error.problem
-    first = (error.context_mark or mark).line if mark else 0  # type: ignore[union-attr]
+    first = (error.context_mark or mark).line if mark else 0
     nearby = "\n".join(text.split("\n")[max(0, first - 1) : mark.line + 1]) if mark else ""
     if re.search(r"^ *\t", nearby, re.MULTILINE):
         cause = f"{cause}; indent with spaces, not tabs"

@@ -174,7 +174,7 @@ class _Import:
             rows = [("", site, amount) for site, amount in self.site_demand.items()]
         else:
             each = self.target.default_demand
-            self.reading.note(f"no file gives demand, so each site has {each:g} (--demand)")
+            self.reading.note(f"no file gives demand, so each site has {each:g} units (--demand)")
             rows = [("", site, each) for site in self.places.sites]
         if services[1:] and any(not service for service, _, _ in rows):
             self.reading.note(f"the {len(services)} services share the demand equally")
@@ -212,7 +212,7 @@ class _Import:
         scale, unit = self.shape.demand_scale or 1.0, self.target.demand_unit
         total = rounded(scale * sum(demand.values()))
         self.reading.note(
-            f"a demand of 1 is {scale:g} {unit} (--demand-scale), which makes {total:,g} in all"
+            f"demand is {total:,g} {unit} in all, at {scale:g} for each unit (--demand-scale)"
         )
         return {key: rounded(amount * scale) for key, amount in demand.items()}
 
@@ -225,18 +225,19 @@ class _Import:
         kept, others = ranked[:most], ranked[most:]
         positions = [position for site in others if (position := self.places.position(site))]
         moved = dict(zip(others, self.places.nearest(positions, kept)[0], strict=True))
-        self.reading.note(
-            f"the demand of {count(len(others), 'site')} went to the nearest of the {most:,} busiest"
-        )
+        quiet = count(len(others), "site")
+        self.reading.note(f"the demand of {quiet} went to the nearest of the busiest {most:,}")
         thinned: Demand = defaultdict(float)
         for (service, site), amount in demand.items():
             thinned[service, moved.get(site, site)] += amount
         return {key: rounded(amount) for key, amount in thinned.items()}
 
     def _made_up_nodes(self, demand: Demand) -> list[Document]:
-        ranked = list(dict.fromkeys([*_busiest(demand), *self.places.sites]))
-        sites = ranked[: self.shape.node_count or self.target.default_nodes]
-        where = "each site" if sites == ranked else f"each of the {len(sites):,} busiest sites"
+        sites, where = list(self.places.sites), "each site"
+        if (most := self.shape.node_count or self.target.default_nodes) < len(sites):
+            sites = list(dict.fromkeys([*_busiest(demand), *sites]))[:most]
+            which = "busiest" if len(set(demand.values())) > 1 else "first"
+            where = f"each of the {which} {count(most, 'site')}"
         self.reading.note(f"no file lists the nodes, so {where} has one (--nodes, --node-count)")
         return [{"id": n, "site": site} for n, site in zip(_node_ids(sites), sites, strict=True)]
 

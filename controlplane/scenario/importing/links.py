@@ -1,6 +1,7 @@
 """Reads an edge list into two-way links."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from controlplane.scenario.importing.fields import header_key
@@ -10,7 +11,12 @@ from controlplane.scenario.importing.sheets import Sheet
 
 Link = dict[str, Any]
 
-_SLOWER = {"delay_ms": max, "bandwidth_gbps": min, "cost": max, "length_km": max}
+_SLOWER: dict[str, Callable[[float, float], float]] = {
+    "delay_ms": max,
+    "bandwidth_gbps": min,
+    "cost": max,
+    "length_km": max,
+}
 
 
 def read_links(sheet: Sheet, reading: Reading, weight: str, directed: bool = True) -> list[Link]:
@@ -51,7 +57,6 @@ def _paired(links: list[Link], source: str, reading: Reading) -> list[Link]:
             first[field] = _SLOWER[field](link[field], first.get(field, link[field]))
     if pairs := len(links) - len(kept):
         worse = f"; the worse figures count for the {unequal:,} that differ" if unequal else ""
-        reading.note(
-            f"{source}: links are two-way, so {count(pairs, 'way')} back added none{worse}"
-        )
+        merged = f"{count(pairs, 'link')} listed in both directions became one each"
+        reading.note(f"{source}: {merged}{worse}")
     return kept

@@ -64,7 +64,7 @@ def _frame(
         if all(_is_name(row.cell(0)) for row in rows):
             names = _ids(sheet, [(row.place, row.cell(0)) for row in rows])
             return rows, names, names, 1
-        names = _unnamed(sheet, reading, sites, rows)
+        names = list(_unnamed(sheet, reading, sites, rows))
         return rows, names, names, 0
     if not below:
         raise sheet.error(top.place, "no rows follow the header")
@@ -138,6 +138,8 @@ def _mirror(delays: Delays, cut: set[tuple[str, str]], sheet: Sheet, reading: Re
     ]
     for origin, target, delay in mirrored:
         delays[origin][target] = delay
+    if zeros := sum(not d and a != b for a, row in delays.items() for b, d in row.items()):
+        reading.note(f"{sheet.source}: kept {count(zeros, 'delay')} of 0 between different sites")
     if mirrored:
         missing = count(len(mirrored), "delay")
         reading.note(

@@ -44,7 +44,7 @@ class Places:
         if not founding:
             self._reading.note(
                 f"{adrift[0].source}: {count(len(adrift), 'position')} went to the nearest site,"
-                f" {np.median(km):,.3g} km away at the median and {km.max():,.5g} km at most"
+                f" {np.median(km):,.2f} km away at the median and {km.max():,.2f} km at most"
             )
         assigned = iter(nearest)
         return [name or next(assigned) for name in located]
@@ -80,6 +80,7 @@ class Places:
 
 
 def position_fields(record: Record) -> dict[str, float]:
+    fields: dict[str, float]
     fields = {name: record.values[name] for name in ("lat", "lon") if name in record.values}
     if len(fields) == 1:
         raise record.error(f"has {next(iter(fields))} only; a position needs both lat and lon")

@@ -99,7 +99,7 @@ class Table:
                 cause = f"has {row.width} cells, but the header has {len(self.header.cells)}"
                 message = f"{cause}; a cell that holds {self.sheet.separator!r} needs quotes"
                 raise self.sheet.error(row.place, message)
-            values = {
+            values: dict[str, Any] = {
                 field: self._value(row, column, numbers)
                 for field, column in self.columns.items()
                 if row.cell(column.index)
