@@ -39,11 +39,10 @@ def _round(settler: Settler, design: Design, deadline: Deadline) -> Design | Non
     """A move by the leader and the followers' answer; None if the leader has no better move."""
     problem = settler.problem
     led = lead(problem, design, deadline)
-    if led is None or led.levels.sum() > problem.policy.budget_gbps * (1 + 1e-12):
+    if led is None or not problem.affords(led.levels):
         return None
-    if design.levels.any() and problem.profit(led) <= problem.profit(design) + 1e-7 * abs(
-        problem.profit(design)
-    ):
+    earned = problem.profit(design)
+    if design.levels.any() and problem.profit(led) <= earned + 1e-7 * abs(earned):
         return None
     settled = settler.settle(led)
     return settled if settled.count == design.count else None

@@ -76,16 +76,8 @@ def _idle_offers(problem: Problem, design: Design) -> dict[int, list[Offer]]:
 
 
 def _routes(problem: Problem, offers: list[Offer]) -> tuple[RoutePlan, ...]:
-    sites = problem.scenario.sites
+    nodes = problem.scenario.nodes
     return tuple(
-        RoutePlan(
-            node=problem.scenario.nodes[route.node].id,
-            path=tuple(
-                sites[site].id
-                for site in (problem.ingress[route.request], *(problem.head[a] for a in route.arcs))
-            ),
-            price=price,
-            share=share,
-        )
+        RoutePlan(node=nodes[route.node].id, path=problem.path(route), price=price, share=share)
         for route, share, price in offers
     )

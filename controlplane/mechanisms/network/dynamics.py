@@ -14,7 +14,7 @@ from controlplane.mechanisms.linear import Floats
 from controlplane.mechanisms.network.game import Game, minimise
 
 
-def best_response(game: Game, shares: Floats, request: int) -> Floats:
+def best_response(game: Game, shares: Floats, request: int, deadline: Deadline) -> Floats:
     """The shares after one request has made its best split, given everyone else's."""
     own = game.owner == request
     crosses = game.crosses[:, own]
@@ -30,7 +30,7 @@ def best_response(game: Game, shares: Floats, request: int) -> Floats:
         background=game.load(np.where(own, 0.0, shares))[queues],
         weight=game.weight[queues],
     )
-    answer = minimise(alone, shares[own])
+    answer = minimise(alone, shares[own], deadline)
     changed = shares.copy()
     if answer is not None:
         changed[own] = answer
@@ -53,9 +53,9 @@ def respond(
             if deadline.expired():
                 return shares
             if parallel:
-                moves += best_response(game, before, request) - before
+                moves += best_response(game, before, request, deadline) - before
             else:
-                shares = best_response(game, shares, request)
+                shares = best_response(game, shares, request, deadline)
         if parallel:
             shares = _damped(game, before, moves)
         if np.abs(shares - before).max() <= tolerance:

@@ -3,11 +3,13 @@
 This needs no solver, so it gives the first valid plan.
 """
 
+import copy
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -44,7 +46,9 @@ def screen(problem: Problem) -> tuple[list[int], dict[int, str]]:
     return hopeful, reasons
 
 
-def _out_of_reach(problem: Problem, request: int, capacity: float, island: np.ndarray) -> str:
+def _out_of_reach(
+    problem: Problem, request: int, capacity: float, island: NDArray[np.bool_]
+) -> str:
     asked = problem.scenario.requests[request]
     reason = f"no node that it may use can be reached from site {asked.site}"
     if capacity:
@@ -55,11 +59,11 @@ def _out_of_reach(problem: Problem, request: int, capacity: float, island: np.nd
     elif not problem.top_level.any():
         reason = "the pool has no node that can run any level within budget_gbps"
     dead = [
-        _name(problem, arc)
+        arc
         for arc in (problem.node_count + np.flatnonzero(problem.bandwidth == 0)).tolist()
         if island[problem.tail[arc]] and not island[problem.head[arc]]
     ]
-    return f"{reason}; no bandwidth on {_listed('link', dead)}" if dead else reason
+    return f"{reason}; no bandwidth on {_listed(problem, 'link', dead)}" if dead else reason
 
 
 def fill(
@@ -98,9 +102,8 @@ class _Network:
             self.length[arc] = math.inf
 
     def copy(self) -> "_Network":
-        twin = object.__new__(_Network)
-        twin.problem, twin.usable, twin.length = self.problem, self.usable, self.length.copy()
-        twin.levels, twin.load = self.levels.copy(), self.load.copy()
+        twin = copy.copy(self)
+        twin.levels, twin.load, twin.length = self.levels.copy(), self.load.copy(), self.length[:]
         return twin
 
     def link_room(self, arc: int) -> float:
@@ -165,28 +168,23 @@ class _Attempt:
         sites = dict(paths.outward(problem, start, network.length))
         nodes = [r.node for r in paths.nearest_routes(problem, self.request, network.length)]
         cut = [a for site in sites for a in problem.arcs_from[site] if problem.head[a] not in sites]
-        cut += [
-            arc for offer in self.offers for arc in offer.route.arcs if offer.route.node in nodes
-        ]
+        cut += [arc for offer in self.offers for arc in offer.route.arcs]
         cut = [arc for arc in dict.fromkeys(cut) if network.length[arc] == math.inf]
         dead = [arc for arc in cut if not problem.bandwidth[arc - problem.node_count]]
         limit = (network.usable - 1e-6) * problem.top_level
         full = [node for node in nodes if network.load[node] >= limit[node]]
-        causes = []
-        if any(
-            network.level_for(n, math.inf) == network.levels[n] < problem.top_level[n]
-            for n in nodes
-        ):
-            causes.append(f"budget_gbps of {problem.policy.budget_gbps:g} is spent")
-        for state, kind, queues in (
-            ("no room", "link", [arc for arc in cut if arc not in dead]),
-            ("no bandwidth", "link", dead),
-            ("no room", "node", full),
-        ):
-            if queues:
-                causes.append(f"{state} on {_listed(kind, [_name(problem, q) for q in queues])}")
+        stuck = [n for n in nodes if network.level_for(n, math.inf) == network.levels[n]]
+        limits = {
+            f"budget_gbps of {problem.policy.budget_gbps:g}": any(
+                network.levels[node] < problem.top_level[node] for node in stuck
+            ),
+            _listed(problem, "link", [arc for arc in cut if arc not in dead]): cut != dead,
+            f"no bandwidth on {_listed(problem, 'link', dead)}": dead,
+            f"the largest level of {_listed(problem, 'node', full)}": full,
+        }
+        causes = "; ".join(cause for cause, holds in limits.items() if holds)
         rate = problem.rate[self.request]
-        return f"only {rate - self.missing:.4g} of {rate:.4g} Gbps fit: {'; '.join(causes)}"
+        return f"only {rate - self.missing:.4g} of {rate:.4g} Gbps fit, limited by {causes}"
 
 
 def _name(problem: Problem, queue: int) -> str:
@@ -196,6 +194,7 @@ def _name(problem: Problem, queue: int) -> str:
     return f"{sites[problem.tail[queue]].id} → {sites[problem.head[queue]].id}"
 
 
-def _listed(kind: str, names: list[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-    return f"{kind}{'s' * (len(names) > 1)} {', '.join(names[:_NAMES_SHOWN])}{more}"
+def _listed(problem: Problem, kind: str, queues: list[int]) -> str:
+    names = ", ".join(_name(problem, queue) for queue in queues[:_NAMES_SHOWN])
+    more = f" and {len(queues) - _NAMES_SHOWN} more" if len(queues) > _NAMES_SHOWN else ""
+    return f"{kind}{'s' * (len(queues) > 1)} {names}{more}"

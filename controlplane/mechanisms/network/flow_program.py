@@ -54,7 +54,7 @@ def solve_flows(
         commodities.append(_conserve(model, members, chosen, queues))
     if spare_cost:
         _charge_spare(model, requests, spare_cost)
-    result = model.program.solve(deadline.remaining(), relative_gap=gap, node_limit=node_limit)
+    result = model.solve(deadline, gap, node_limit)
     if not (result.solved and integer):
         return model.answer(result, None)
     offers = [offer for commodity in commodities for offer in _paths(model, commodity, result)]

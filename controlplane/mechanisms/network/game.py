@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.linear import Floats, Indices
 from controlplane.mechanisms.network.problem import OVERLOAD
 
@@ -65,8 +66,8 @@ class Game:
         return values - least[self.owner]
 
 
-def minimise(game: Game, start: Floats) -> Floats | None:
-    """The shares that minimise the potential, or None if none were found within the limits."""
+def minimise(game: Game, start: Floats, deadline: Deadline) -> Floats | None:
+    """The shares that minimise the potential, or None if none were found that fit in time."""
     best, best_error = None, _ACCEPTABLE
     with np.errstate(all="ignore"):
         newton = _Newton(game, start)
@@ -74,7 +75,9 @@ def minimise(game: Game, start: Floats) -> Floats | None:
             error = newton.error()
             if error < best_error and game.fits(shares := game.normalised(newton.shares)):
                 best, best_error = shares, error
-            if best_error < _ACCURACY or not np.isfinite(error) or not newton.step():
+            if best_error < _ACCURACY or not np.isfinite(error):
+                break
+            if deadline.expired() or not newton.step():
                 break
     return best
 

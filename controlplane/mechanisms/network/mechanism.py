@@ -55,6 +55,22 @@ class Network(Mechanism[NetworkScenario, NetworkPlan]):
 
         return generate(settings)
 
+    def explain_node(
+        self, scenario: NetworkScenario, plan: NetworkPlan, node_id: str, deadline: Deadline
+    ) -> list[Table]:
+        """Why the node is off, or has this level and these prices."""
+        from controlplane.mechanisms.network.explain import explain_node
+
+        return explain_node(scenario, plan, node_id, deadline)
+
+    def explain_service(
+        self, scenario: NetworkScenario, plan: NetworkPlan, service_id: str
+    ) -> list[Table]:
+        """Why the request is routed as it is, or refused."""
+        from controlplane.mechanisms.network.explain import explain_request
+
+        return explain_request(scenario, plan, service_id)
+
     def assemble(self, frame: NetworkScenario, contents: Contents) -> NetworkScenario:
         scenario = super().assemble(frame, contents)
         changes = [part for part in contents.parts.get("links", ()) if isinstance(part, LinkChange)]

@@ -75,8 +75,8 @@ def all_routes(problem: Problem, requests: Iterable[int], limit: int) -> list[Ro
         while stack:
             sites, arcs = stack.pop()
             routes += _routes_ending(problem, request, sites[-1], arcs)
-            steps += 1
-            if len(routes) > limit or steps > 20 * limit:
+            steps += 1 + len(problem.arcs_from[sites[-1]])
+            if len(routes) > limit or steps > 50 * limit:
                 return None
             stack += [
                 ((*sites, problem.head[arc]), (*arcs, arc))

@@ -131,8 +131,21 @@ class Problem:
     def route_cost(self, route: Route) -> float:
         return float(sum(self.link_cost[arc] for arc in route.arcs))
 
+    def margin_bound(self, requests: list[int]) -> float:
+        """The profit if they paid the top price, crossed no link and filled the cheapest nodes."""
+        cheapest = self.compute_cost.min(initial=np.inf) / self.policy.max_utilization
+        return float(max(0.0, self.policy.max_price - cheapest) * self.rate[requests].sum())
+
     def capacity(self, levels: Floats) -> Floats:
         return np.concatenate((levels, self.bandwidth))
+
+    def affords(self, levels: Floats) -> bool:
+        """A solver's tolerance can let its answer slip over the budget."""
+        return bool(levels.sum() <= self.policy.budget_gbps * (1 + 1e-12))
+
+    def path(self, route: Route) -> tuple[str, ...]:
+        sites = (self.ingress[route.request], *(self.head[arc] for arc in route.arcs))
+        return tuple(self.scenario.sites[site].id for site in sites)
 
     def load(self, offers: Iterable[Offer]) -> Floats:
         queues: list[int] = []

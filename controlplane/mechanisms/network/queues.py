@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.linear import Floats, Indices, Program, Result, Status
 from controlplane.mechanisms.network.problem import Design, Problem
 
 _TANGENTS = 7
 _STEEPEST = 1e6
 _TIE_BREAK = 0.25
+_OVERRUN_S = 2.5e-5
+"""How long the solver may run past its limit, for each variable and row."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,12 @@ class Queues:
         if admit >= count:
             self._round_up()
         return admitted
+
+    def solve(self, deadline: Deadline, gap: float, node_limit: int | None) -> Result:
+        """The solver looks at the clock less often in a large program, so that one stops early."""
+        size = self.program.variable_count + self.program.row_count
+        limit_s = deadline.remaining() - _OVERRUN_S * size
+        return self.program.solve(limit_s, relative_gap=gap, node_limit=node_limit)
 
     def levels(self, result: Result) -> Floats:
         levels = np.zeros(self.problem.node_count)

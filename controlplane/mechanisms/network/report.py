@@ -7,7 +7,7 @@ from typing import Any
 from controlplane.mechanisms.interface import Table
 from controlplane.mechanisms.network.plan import NetworkPlan, RequestPlan
 from controlplane.mechanisms.network.scenario import NetworkNode, NetworkScenario
-from controlplane.mechanisms.network.traffic import Stream, Traffic
+from controlplane.mechanisms.network.traffic import Traffic
 from controlplane.mechanisms.outcome import Allocation, Gauge, NodeOutcome, Outcome, ServiceOutcome
 
 Rules = list[dict[str, Any]]
@@ -117,7 +117,7 @@ def tables(scenario: NetworkScenario, plan: NetworkPlan) -> list[Table]:
     refused = [(name, r.reason) for name, r in plan.requests.items() if not r.admitted]
     found = [
         _node_table(traffic),
-        route_table(title, traffic, traffic.all_streams()),
+        _route_table(title, traffic),
         _link_table(traffic),
         Table("Refused", ("request", "reason"), refused),
     ]
@@ -143,7 +143,7 @@ def _node_table(traffic: Traffic) -> Table:
     return Table(f"Nodes that are on ({len(rows)} of {len(nodes)})", columns, rows)
 
 
-def route_table(title: str, traffic: Traffic, streams: list[Stream]) -> Table:
+def _route_table(title: str, traffic: Traffic) -> Table:
     rows = [
         (
             s.request.id,
@@ -154,7 +154,7 @@ def route_table(title: str, traffic: Traffic, streams: list[Stream]) -> Table:
             s.rate_gbps,
             traffic.route_delay(s),
         )
-        for s in streams
+        for s in traffic.all_streams()
     ]
     return Table(title, ("request", "node", "path", "price", "share %", "Gbps", "delay s/Gb"), rows)
 

@@ -78,7 +78,7 @@ class RouteProgram:
     def solve(
         self, deadline: Deadline, *, gap: float = 1e-7, node_limit: int | None = None
     ) -> Answer:
-        result = self._program.solve(deadline.remaining(), relative_gap=gap, node_limit=node_limit)
+        result = self._model.solve(deadline, gap, node_limit)
         if not result.solved:
             return self._model.answer(result, None)
         levels, shares = self._model.levels(result), result.values[self._shares]

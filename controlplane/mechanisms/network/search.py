@@ -70,7 +70,7 @@ class Search:
         """Until no scope gains anything, or the objective reaches `enough`. Cheap scopes lead."""
         scopes = _CENTRAL_SCOPES if self.settler.split is Split.OPERATOR else _SCOPES
         position = 0
-        while position < len(scopes):
+        while position < len(scopes) and not deadline.expired():
             before = design
             for request in self._worst_first(design):
                 if deadline.expired() or self.problem.objective(design) >= enough:
@@ -140,13 +140,10 @@ class Search:
             if found:
                 levels = design.levels.copy()
                 levels[reach] = found.levels[reach]
-                return self._settled(Design(levels).offering(outside.offers + found.offers), design)
+                if problem.affords(levels):
+                    offers = outside.offers + found.offers
+                    return self.settler.settle(Design(levels).offering(offers))
         return design
-
-    def _settled(self, proposal: Design, otherwise: Design) -> Design:
-        """The solver's tolerance can let a proposal slip over the budget."""
-        within = proposal.levels.sum() <= self.problem.policy.budget_gbps * (1 + 1e-12)
-        return self.settler.settle(proposal) if within else otherwise
 
     def _candidates(self, design: Design, freed: Sequence[int], spare: int) -> list[Route]:
         """Routes to the nearest nodes, by cost and also around links that are busy."""

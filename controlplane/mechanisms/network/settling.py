@@ -87,7 +87,7 @@ class Settler:
             return []
         if self.split is Split.STEERED:
             lowest = np.array([problem.price_range(offer.route)[0] for offer in offers])
-            steered = Steering(followers, operator, lowest, prices).best(shares, self.deadline)
+            steered = Steering(followers, operator, lowest, prices, self.deadline).best(shares)
             prices, shares = steered.prices, steered.shares
         routes = [offer.route for offer in offers]
         settled = list(map(Offer, routes, shares.tolist(), prices.tolist()))
@@ -96,7 +96,7 @@ class Settler:
             return settled
         # An interior point leaves a trace on every route. Withdraw those, and settle the rest.
         game = games(problem, used, capacity, background)[self.split is Split.OPERATOR]
-        shares = _no_worse(game, used, minimise(game, _shares(used)))
+        shares = _no_worse(game, used, minimise(game, _shares(used), self.deadline))
         if shares is None:
             return settled
         return [o._replace(share=share) for o, share in zip(used, shares.tolist(), strict=True)]
@@ -106,8 +106,8 @@ class Settler:
         possible = game.fits(start)
         if self._approach and possible:
             start = self._approach(game, start)
-        shares = minimise(game, start)
-        if shares is None and possible:
+        shares = minimise(game, start, self.deadline)
+        if shares is None and possible and not self.deadline.expired():
             shares = minimise_potential(game, self.deadline)
         return _no_worse(game, offers, shares if shares is not None and game.fits(shares) else None)
 

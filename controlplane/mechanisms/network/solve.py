@@ -48,7 +48,7 @@ def solve(
         design = planner.unchanged(previous)
     else:
         design = planner.changed(previous)
-    design, reasons = planner.explained(design)
+    design, reasons = planner.finish(design)
     plan = to_plan(problem, method, design, reasons, planner.bounds)
     # A plan that never got to some requests must not be kept as the answer to this scenario.
     return plan if planner.hurried else plan.model_copy(update={"digest": digest})
@@ -58,10 +58,14 @@ class Planner:
     def __init__(self, problem: Problem, method: str, deadline: Deadline) -> None:
         self.problem, self.method = problem, method
         self.requests, self.screened_out = screen(problem)
-        self.bounds = Bounds(count=len(self.requests))
+        self.bounds = Bounds(len(self.requests), problem.margin_bound(self.requests))
         self.hurried = False
-        self._last_call = replace(deadline, limit_s=0.97 * max(deadline.limit_s, SHORTEST_LIMIT_S))
-        self._deadline = replace(deadline, limit_s=0.95 * deadline.limit_s)
+        # Writing the plan takes about twice as long as reading the scenario did.
+        spare_s = 0.97 * deadline.limit_s - 2 * deadline.elapsed()
+        self._last_call = replace(
+            deadline, limit_s=max(spare_s, 0.8 * deadline.limit_s, SHORTEST_LIMIT_S)
+        )
+        self._deadline = replace(deadline, limit_s=spare_s - 0.02 * deadline.limit_s)
         self._ranking = Ranking(problem)
         central = method == LEADER_OPTIMAL
         self._plain = Settler(
@@ -69,11 +73,13 @@ class Planner:
         )
         self._steered = Settler(problem, Split.STEERED, self._deadline)
         self._all_routes = paths.all_routes(problem, self.requests, _TINY_ROUTES)
+        if problem.last_prices and problem.policy.max_price_change is not None:
+            # A program over routes obeys this epoch's price limits, and a bound must not.
+            self._all_routes = None
 
     def afresh(self, kept: Design | None = None) -> Design:
         design = kept or self._first(self.problem.empty_design())
-        if not self.requests:
-            self.bounds.profit = 0.0
+        if not self.requests or self._deadline.expired():
             return design
         design = self._admit_most(design)
         if self.method == LEADER_OPTIMAL:
@@ -119,7 +125,7 @@ class Planner:
         fresh = self.afresh(kept)
         return fresh if self._ranking.prefers(fresh, kept, policy.min_gain + 1e-7) else kept
 
-    def explained(self, design: Design) -> tuple[Design, dict[int, str]]:
+    def finish(self, design: Design) -> tuple[Design, dict[int, str]]:
         """The design, with any request that still fits, and the reason for each other one."""
         while True:
             fuller, reasons = fill(self.problem, design, self.requests, self._last_call)
@@ -167,8 +173,7 @@ class Planner:
 
     def _realised(self, answer: Answer, settler: Settler, design: Design) -> Design:
         """The better of `design` and what can be made of the answer."""
-        budget = self.problem.policy.budget_gbps * (1 + 1e-12)
-        if answer.design is None or answer.design.levels.sum() > budget:
+        if answer.design is None or not self.problem.affords(answer.design.levels):
             return design
         deadline = self._deadline.share(0.5)
         realised = Search(settler, self._ranking, self.requests).realise(answer.design, deadline)
@@ -189,7 +194,7 @@ class Planner:
         goal = Goal(admit=count)
         linear = solve_flows(self.problem, self.requests, goal, deadline, integer=False)
         answer = self._relax(goal, deadline, gap, node_limit)
-        self.bounds.profit = min(linear.bound, answer.bound)
+        self.bounds.profit = min(self.bounds.profit, linear.bound, answer.bound)
         return answer
 
     def _auto(self, first: Design) -> Design:

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from controlplane.mechanisms.linear import Floats
 from controlplane.mechanisms.network.plan import NetworkPlan, RoutePlan
 from controlplane.mechanisms.network.problem import Design, Offer, Problem, Route
 
@@ -34,7 +35,7 @@ def carried_over(problem: Problem, previous: NetworkPlan, requests: list[int]) -
     return Design(levels).offering(offers.values())
 
 
-def _levels(problem: Problem, previous: NetworkPlan) -> np.ndarray:
+def _levels(problem: Problem, previous: NetworkPlan) -> Floats:
     """Each node's largest level up to its last, as far as the budget goes."""
     levels = np.zeros(problem.node_count)
     budget = problem.policy.budget_gbps * (1 + 1e-12)

@@ -27,12 +27,13 @@ class Steering:
     """The same routes as the operator sees them: link costs for prices, and its own weight."""
     lowest: Floats
     highest: Floats
+    deadline: Deadline
 
-    def best(self, shares: Floats, deadline: Deadline) -> Priced:
+    def best(self, shares: Floats) -> Priced:
         """A local optimum of the prices, from the equilibrium at the followers' present ones."""
         best = self._valued(self.followers.price, shares)
         margin = _WORTHWHILE * float(self.highest @ (self.followers.rate * shares))
-        wanted = minimise(self.operator, shares)
+        wanted = minimise(self.operator, shares, self.deadline)
         if wanted is None or self._valued(self.highest, wanted).value <= best.value + margin:
             return best
         # At these prices, if they are in range, the followers choose the operator's own split.
@@ -41,13 +42,13 @@ class Steering:
         if supporting and supporting.value > best.value + margin:
             best = supporting
         for _ in range(_ROUNDS):
-            better = self._climb(best, deadline)
+            better = self._climb(best)
             if better.value <= best.value + margin:
                 break
             best = better
         return best
 
-    def _climb(self, start: Priced, deadline: Deadline) -> Priced:
+    def _climb(self, start: Priced) -> Priced:
         """The best of ever longer steps along the gradient."""
         congestion = float(self.followers.congestion(start.shares).mean())
         direction = self._gradient(start, 1e-3 * congestion)
@@ -58,7 +59,7 @@ class Steering:
             shortest = 0.01 * min(congestion, float((self.highest - self.lowest).max()))
             for length in shortest * 3.0 ** np.arange(8) / np.abs(direction).max():
                 tried = self._tried(start.prices + length * direction, best.shares)
-                if not tried or tried.value <= best.value or deadline.expired():
+                if not tried or tried.value <= best.value:
                     break
                 best = tried
         return best
@@ -73,14 +74,14 @@ class Steering:
         if not (nudge and margin.any()):
             return np.zeros_like(margin)
         step = nudge / margin.max()
-        nudged = minimise(replace(game, price=at.prices + step * margin), at.shares)
+        nudged = minimise(replace(game, price=at.prices + step * margin), at.shares, self.deadline)
         if nudged is None:
             return np.zeros_like(margin)
         return np.asarray(game.rate * (at.shares + (nudged - at.shares) / step))
 
     def _tried(self, prices: Floats, start: Floats) -> Priced | None:
         prices = np.clip(prices, self.lowest, self.highest)
-        shares = minimise(replace(self.followers, price=prices), start)
+        shares = minimise(replace(self.followers, price=prices), start, self.deadline)
         return None if shares is None else self._valued(prices, shares)
 
     def _valued(self, prices: Floats, shares: Floats) -> Priced:
