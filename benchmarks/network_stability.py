@@ -12,6 +12,7 @@ from controlplane.mechanisms.planning import make_plan
 EPOCHS = 12
 NOISE = 0.05
 LIMIT_S = 10
+RUNS = (("afresh", False, 0), ("default policy", True, 0), ("move_cost 2", True, 2))
 
 
 def noisy(scenario, source):
@@ -26,9 +27,11 @@ def main():
     network, source = Network(), random.Random(0)
     base = network.generate(NetworkSettings(nodes=30, scale=1.2))
     epochs = [noisy(base, source) for _ in range(EPOCHS)]
-    for label, keep in (("afresh", False), ("from the plan in force", True)):
+    for label, keep, move_cost in RUNS:
+        policy = base.network.model_copy(update={"move_cost": move_cost})
         plan, placements, moves, profit = None, None, 0, 0.0
-        for scenario in epochs:
+        for epoch in epochs:
+            scenario = epoch.model_copy(update={"network": policy})
             plan = make_plan(scenario, "auto", LIMIT_S, plan if keep else None)
             now = network.outcome(scenario, plan).placements
             moves += len(now ^ placements) if placements else 0

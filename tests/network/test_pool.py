@@ -6,7 +6,10 @@ import sys
 import pytest
 
 from controlplane.mechanisms.interface import Contents, Deadline
+from controlplane.mechanisms.network.filling import fill
+from controlplane.mechanisms.network.problem import Problem
 from controlplane.mechanisms.network.scenario import LinkChange
+from controlplane.mechanisms.network.stability import carried_over
 from controlplane.mechanisms.registry import parse_plan
 from edgemarket.internal.schema import InputError
 from tests.network.scenarios import (
@@ -194,3 +197,12 @@ def test_explaining_a_request_shows_equal_marginal_costs_or_its_bottleneck():
     assert "refused: needs 70 Gbps" in NETWORK.explain_service(given, plan, "r1")[0].rows[0][0]
     with pytest.raises(InputError, match="unknown request 'r9'"):
         NETWORK.explain_service(given, plan, "r9")
+
+
+def test_the_greedy_plan_tries_the_routes_in_force_first():
+    before = planned(scenario(RING, [("a", 75, ["A"])]))
+    problem = Problem(scenario(RING, [("a", 95)]))
+    usual = carried_over(problem, before, [0])
+    design, _ = fill(problem, problem.empty_design(), [0], Deadline(AMPLE_S), usual)
+    assert design.pairs == usual.pairs
+    assert design.levels.tolist() == [0, 50, 50]

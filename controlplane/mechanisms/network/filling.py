@@ -67,11 +67,16 @@ def _out_of_reach(
 
 
 def fill(
-    problem: Problem, design: Design, requests: Iterable[int], deadline: Deadline
+    problem: Problem,
+    design: Design,
+    requests: Iterable[int],
+    deadline: Deadline,
+    usual: Design | None = None,
 ) -> tuple[Design, dict[int, str]]:
     """The design with as many of the requests as fit, smallest first, and why others do not.
 
-    The shares fit, but are not settled. A request that time ran out for has no reason.
+    A request tries its routes in `usual` before any other. The shares fit, but are not settled.
+    A request that time ran out for has no reason.
     """
     network = _Network(problem, design)
     offers, reasons = list(design.offers), {}
@@ -79,10 +84,11 @@ def fill(
     for request in sorted(waiting, key=lambda request: problem.rate[request]):
         if deadline.expired():
             break
-        attempt = _Attempt(request, network.copy(), float(problem.rate[request]), [])
-        if attempt.place():
+        rate = float(problem.rate[request])
+        attempt = _Attempt(request, network.copy(), rate, {})
+        if attempt.place(usual.by_request.get(request, []) if usual else []):
             network = attempt.network
-            offers += attempt.offers
+            offers += (problem.offer(route, flow / rate) for route, flow in attempt.flows.items())
         else:
             reasons[request] = attempt.bottleneck()
     return Design(network.levels).offering(offers), reasons
@@ -142,24 +148,32 @@ class _Attempt:
     request: int
     network: _Network
     missing: float
-    offers: list[Offer]
+    flows: dict[Route, float]
 
-    def place(self) -> bool:
-        """Fill the nearest nodes, and look for paths afresh whenever a link fills."""
+    def place(self, usual: list[Offer]) -> bool:
+        """Fill the usual routes, then the nearest nodes, with new paths whenever a link fills."""
         problem, length = self.network.problem, self.network.length
         rate = float(problem.rate[self.request])
-        tried: set[int] = set()
+        for offer in usual:
+            self._send(offer.route, offer.share * rate)
+        for offer in usual:
+            self._send(offer.route, rate)
+        tried = {route.node for route in self.flows}
         routes = paths.nearest_routes(problem, self.request, length)
-        while self.missing > 1e-14 * rate and (route := next(routes, None)):
-            if route.node in tried:
-                continue
-            tried.add(route.node)
-            if flow := self.network.carry(route, self.missing):
-                self.missing -= flow
-                self.offers.append(problem.offer(route, flow / rate))
-                if any(length[arc] == math.inf for arc in route.arcs):
+        while self.missing and (route := next(routes, None)):
+            if route.node not in tried:
+                tried.add(route.node)
+                if self._send(route, rate) and any(length[arc] == math.inf for arc in route.arcs):
                     routes = paths.nearest_routes(problem, self.request, length)
-        return self.missing <= 1e-14 * rate
+        return not self.missing
+
+    def _send(self, route: Route, most: float) -> bool:
+        flow = self.network.carry(route, min(most, self.missing))
+        if flow:
+            self.flows[route] = self.flows.get(route, 0.0) + flow
+            left = self.missing - flow
+            self.missing = left if left > 1e-14 * self.network.problem.rate[self.request] else 0.0
+        return flow > 0
 
     def bottleneck(self) -> str:
         """The cut between the request and any room that is left."""
@@ -168,7 +182,7 @@ class _Attempt:
         sites = dict(paths.outward(problem, start, network.length))
         nodes = [r.node for r in paths.nearest_routes(problem, self.request, network.length)]
         cut = [a for site in sites for a in problem.arcs_from[site] if problem.head[a] not in sites]
-        cut += [arc for offer in self.offers for arc in offer.route.arcs]
+        cut += [arc for route in self.flows for arc in route.arcs]
         cut = [arc for arc in dict.fromkeys(cut) if network.length[arc] == math.inf]
         dead = [arc for arc in cut if not problem.bandwidth[arc - problem.node_count]]
         limit = (network.usable - 1e-6) * problem.top_level

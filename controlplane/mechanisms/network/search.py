@@ -81,6 +81,15 @@ class Search:
             position = position + 1 if design is before else 0
         return design
 
+    def resize(self, design: Design, deadline: Deadline) -> Design:
+        """One pass that fits levels to the load, with hardly a new route to choose from."""
+        for request in design.by_request:
+            if deadline.expired():
+                break
+            proposal = self.replan(design, request, Scope(1, 0, True), deadline)
+            design = max(design, proposal, key=self.ranking)
+        return design
+
     def realise(self, relaxed: Design, deadline: Deadline) -> Design:
         """A valid design from one that may reach a node by two paths, or not cover a request."""
         paths_to = Counter(offer.route.pair for offer in relaxed.offers)

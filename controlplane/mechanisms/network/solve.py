@@ -107,23 +107,29 @@ class Planner:
         """What is left of `previous`, mended, unless a new design gains enough to replace it."""
         problem, policy = self.problem, self.problem.policy
         in_force = frozenset(problem.last_prices)
-        carried = stability.carried_over(problem, previous, self.requests)
-        settled = self._plain.settle(carried)
-        kept = self._first(settled)
-        if settled.count < len(self.requests):
-            # Here a move outweighs what a typical request pays, so as few are made as possible.
-            dear = max(policy.move_cost, policy.max_price * problem.menu[-1])
-            fewest_moves = Ranking(problem, in_force, dear)
-            search = Search(self._plain, fewest_moves, self.requests)
-            wanted = Design(
-                carried.levels, carried.offers + kept.without(carried.by_request).offers
-            )
-            mended = search.mend(settled, wanted, self._deadline.share(0.3))
-            kept = max(kept, self._filled(mended, self._deadline), key=fewest_moves)
+        # Here a move outweighs what a full node earns, so as few are made as possible.
+        dear = max(policy.move_cost, policy.max_price * problem.menu[-1])
+        cautious = Search(self._plain, Ranking(problem, in_force, dear), self.requests)
+        kept = self._mended(stability.carried_over(problem, previous, self.requests), cautious)
         kept = self._repriced(kept)
+        resized = self._repriced(cautious.resize(kept, self._deadline.share(0.2)))
         self._ranking = Ranking(problem, in_force, policy.move_cost)
         fresh = self.afresh(kept)
-        return fresh if self._ranking.prefers(fresh, kept, policy.min_gain + 1e-7) else kept
+        # New levels on the same routes come before a design that moves traffic.
+        for design in (kept, resized):
+            if not self._ranking.prefers(fresh, design, policy.min_gain + PROOF_GAP):
+                return design
+        return fresh
+
+    def _mended(self, carried: Design, search: Search) -> Design:
+        """A valid design that serves whom it can, as close to `carried` as the search finds."""
+        settled = self._plain.settle(carried)
+        greedy = self._first(settled, carried)
+        if settled.count == len(self.requests):
+            return settled
+        wanted = carried.offers + greedy.without(carried.by_request).offers
+        mended = search.mend(settled, Design(carried.levels, wanted), self._deadline.share(0.3))
+        return max(greedy, self._filled(mended, self._deadline), key=search.ranking)
 
     def finish(self, design: Design) -> tuple[Design, dict[int, str]]:
         """The design, with any request that still fits, and the reason for each other one."""
@@ -136,10 +142,12 @@ class Planner:
             design = fuller
         return design, dict.fromkeys(self.requests, _OUT_OF_TIME) | reasons | self.screened_out
 
-    def _first(self, design: Design) -> Design:
+    def _first(self, design: Design, usual: Design | None = None) -> Design:
         """The greedy design. What it took is held back, to look at refused requests once more."""
         before = self._deadline.elapsed()
-        filled, reasons = fill(self.problem, design, self.requests, self._last_call.share(0.5))
+        filled, reasons = fill(
+            self.problem, design, self.requests, self._last_call.share(0.5), usual
+        )
         held = 1.5 * (self._deadline.elapsed() - before)
         self._deadline = replace(self._deadline, limit_s=self._deadline.limit_s - held)
         settled = max(design, self._plain.settle(filled), key=lambda design: design.count)
