@@ -141,6 +141,7 @@ def test_fifty_kills_lose_no_call_charge_nothing_twice_and_lower_no_epoch(tmp_pa
         until(agent.assigned)
         writer = Writer(controller)
         writer.start()
+        workers = []
         for kill in range(50):
             if kill % 10 == 0:  # Some kills should land among freshly solved plans.
                 controller.trigger("busy")
@@ -149,7 +150,7 @@ def test_fifty_kills_lose_no_call_charge_nothing_twice_and_lower_no_epoch(tmp_pa
             time.sleep(rng.uniform(0, 0.3))  # The random moment, not a wait for anything.
             epochs = {pool.name: pool.epoch.number for pool in list_pools(controller)}
             acknowledged, billed = dict(writer.acknowledged), controller.totals("billed")
-            workers = controller.children()
+            workers += controller.children()
             controller.kill()
             up_s += time.monotonic() - up_since
 
@@ -163,10 +164,10 @@ def test_fifty_kills_lose_no_call_charge_nothing_twice_and_lower_no_epoch(tmp_pa
             for name, budget in acknowledged.items():
                 request = marketplace_pb2.GetServiceRequest(pool="busy", id=name)
                 assert controller.call(request).service.bid.budget >= budget
-            until(lambda workers=workers: not any(map(is_alive, workers)))
         writer.stopping = True
         writer.join()
         writer.client.close()
+        until(lambda: not any(map(is_alive, workers)))
 
         ledger = controller.call(pb.GetLedgerRequest(pool="billed", account="a")).ledger
         up_s += time.monotonic() - up_since

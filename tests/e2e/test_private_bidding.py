@@ -121,7 +121,7 @@ async def test_a_silent_bidder_keeps_its_last_bids_and_a_bad_one_is_refused(cont
         await client.put_service(private("quiet", 2))
         quiet = RawBidder(channel, "quiet")
         assert (await quiet.open()).budget == 2
-        await quiet.bid(n0=30, n1=10)  # Twenty times its budget. It never answers again.
+        await quiet.bid(n0=1.8, n1=0.6)  # Over its budget. It never answers again.
         for _ in range(3):
             await asyncio.to_thread(controller.trigger)
         prices = await client.get_prices()
