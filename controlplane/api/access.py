@@ -26,6 +26,8 @@ async def create_token(request: pb.CreateTokenRequest, context: Context) -> pb.C
         raise InputError.of("role", "should be operator, viewer or service")
     role = _ROLES[request.role]
     pool = context.pool.name if role is Role.SERVICE else ""
+    if request.pool and not pool:
+        raise InputError.of("pool", "only a service token is confined to one; others have all")
     token = Token(request.name, role, pool, tuple(request.services))
     secret = await context.backend.seat.database.write(tokens.create, token, context.call)
     await context.backend.authenticator.refresh()
