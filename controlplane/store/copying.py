@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -57,7 +58,7 @@ def back_up(url: str, file: Path) -> None:
 
 def restore(file: Path, url: str, state_dir: Path, replacing: bool) -> Restored:
     """Make the database what the backup holds. State that is there already is kept aside."""
-    aside = state_dir / f"replaced-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
+    aside = state_dir / f"replaced-{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}"
     with exclusive_folder(state_dir, "state_dir"), _staged(file, state_dir) as draft:
         with opened(str(draft)) as staged:
             epochs = transact(staged, _skip_numbers)

@@ -1,0 +1,55 @@
+# An agent on each node labelled edgemarket/agent=true. Its config is the node's own
+# /etc/edgeagent, so that no node holds another's credential.
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: edgeagent
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: edgeagent
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: edgeagent
+    spec:
+      nodeSelector:
+        edgemarket/agent: "true"
+      hostNetwork: true  # It probes workloads at the node's own address.
+      dnsPolicy: ClusterFirstWithHostNet
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: agent
+          image: edgemarket-agent:0.1.0
+          args: [--config, /etc/edgeagent/agent.yaml]
+          # Readiness only: a restart would not bring back a broker.
+          readinessProbe:
+            exec:
+              command: [python, /opt/edgeagent/health.py]
+            periodSeconds: 30
+            timeoutSeconds: 10
+          # No CPU limit: the agent would report it as the node's capacity.
+          resources:
+            requests: {cpu: 50m, memory: 64Mi}
+            limits: {memory: 256Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/edgeagent, readOnly: true}
+            - {name: state, mountPath: /var/lib/edgeagent}
+            - {name: engine, mountPath: /run/podman}
+      volumes:
+        - name: config
+          hostPath: {path: /etc/edgeagent, type: Directory}
+        - name: state
+          hostPath: {path: /var/lib/edgeagent, type: Directory}
+        - name: engine
+          hostPath: {path: /run/podman, type: Directory}
