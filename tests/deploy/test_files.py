@@ -1,0 +1,141 @@
+"""The Compose file, the manifests and the unit: their validators, and their fit with `init`."""
+
+import ast
+import re
+import shlex
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path, PurePosixPath
+
+import pytest
+import yaml
+
+from tests.deploy.commands import cli
+from tests.deploy.site import DEPLOY
+from tests.support.brokers import require
+from tests.support.processes import BIN, ROOT
+
+COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
+KUSTOMIZATION = yaml.safe_load((DEPLOY / "kubernetes" / "kustomization.yaml").read_text())
+MANIFESTS = [DEPLOY / "kubernetes" / name for name in KUSTOMIZATION["resources"]]
+
+
+def validate(*command):
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    cli("init", folder, "--demo", "--client-certs")
+    return folder
+
+
+def test_the_compose_file_is_valid():
+    schema = ("--builtin-schema", "vendor.compose-spec")
+    validate(BIN / "check-jsonschema", *schema, DEPLOY / "compose.yaml")
+
+
+def test_the_manifests_are_valid():
+    assert {*MANIFESTS, DEPLOY / "kubernetes/kustomization.yaml"} == {*DEPLOY.glob("kubernetes/*")}
+    report = validate(BIN / "kubernetes-validate", "--strict", *MANIFESTS)
+    documents = [d for path in MANIFESTS for d in yaml.safe_load_all(path.read_text())]
+    assert report.count(" passed for ") == len(documents)
+    version = metadata.version("edgemarket")
+    tags = re.findall(r"image: edgemarket-\w+:(\S+)", "".join(p.read_text() for p in MANIFESTS))
+    assert set(tags) == {version}
+
+
+def test_the_unit_is_valid_and_leaves_workloads_running(tmp_path):
+    text = (DEPLOY / "systemd" / "edgeagent.service").read_text()
+    assert "\nKillMode=process\n" in text
+    unit = tmp_path / "edgeagent.service"
+    unit.write_text(text.replace("/opt/edgeagent/bin", str(BIN)))
+    assert unit.name not in validate(require("systemd-analyze"), "verify", "--man=no", unit)
+
+
+def needed_paths(config):
+    """What a config of `init` refers to, relative to its own folder."""
+    pattern = r"(?:\.\./)?[\w/]*(?:\.crt|\.key|\.password)|\.\./data/\w+|\b(?:token|passwords)$"
+    return set(re.findall(pattern, config.read_text(), re.MULTILINE))
+
+
+def on_host(mounts, inside):
+    path = PurePosixPath(re.sub(r"[^/]+/\.\./", "", str(inside)))
+    target = max((t for t in mounts if path.is_relative_to(t)), key=len, default=None)
+    assert target, f"{path} is not mounted"
+    return mounts[target] / path.relative_to(target)
+
+
+def check_configs(mounts, settings):
+    """Every file that a container's settings name is there, and every file that those name."""
+    named = re.findall(r"/(?:srv|etc|opt)/[\w./-]+", str(settings))
+    for inside in map(PurePosixPath, named):
+        assert on_host(mounts, inside).exists(), inside
+        if inside.suffix in (".yaml", ".yml", ".conf"):
+            needed = needed_paths(on_host(mounts, inside))
+            assert len(needed) >= 3
+            for name in needed:
+                assert on_host(mounts, inside.parent / name).exists(), name
+    return len(named)
+
+
+@pytest.mark.parametrize("name", COMPOSE["services"])
+def test_each_compose_service_finds_its_files_and_no_others(site, name):
+    service = COMPOSE["services"][name]
+    variables = dict(line.split("=", 1) for line in shlex.split((site / "compose.env").read_text()))
+    assert service["user"].startswith("${EDGEMARKET_USER:")
+    assert variables["EDGEMARKET_USER"] == f"{site.stat().st_uid}:{site.stat().st_gid}"
+    mounts = {}
+    for volume in service["volumes"]:
+        source, target = volume.replace("${EDGEMARKET_DIR}", variables["EDGEMARKET_DIR"]).split(
+            ":"
+        )[:2]
+        mounts[target] = path = DEPLOY / source
+        assert path.exists()
+        assert path.is_relative_to(DEPLOY) or path in (site / name, site / "data" / name)
+    settings = [service.get(key) for key in ("command", "working_dir", "environment")]
+    if "build" in service:
+        recipe = (ROOT / service["build"]["dockerfile"]).read_text()
+        settings[0] = settings[0] or re.search(r"^CMD (.*)", recipe, re.MULTILINE)[1]
+    assert check_configs(mounts, settings)
+
+
+def test_the_pods_find_their_files(site):
+    volumes = {"controller": site / "controller", "mosquitto": site / "mosquitto"}
+    volumes |= {"data": site / "data", "config": site / "demo-1"}
+    documents = [d for path in MANIFESTS for d in yaml.safe_load_all(path.read_text())]
+    pods = [d["spec"]["template"]["spec"] for d in documents if d["kind"] != "Service"]
+    for container in (container for pod in pods for container in pod["containers"]):
+        mounts = {
+            mount["mountPath"]: volumes[mount["name"]] / mount.get("subPath", "")
+            for mount in container["volumeMounts"]
+            if mount["name"] in volumes
+        }
+        assert check_configs(mounts, container.get("args") or container["command"])
+
+
+def test_the_agent_image_installs_what_the_agent_imports_and_no_more():
+    modules = [
+        ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for path in ROOT.glob("edgeagent/**/*.py")
+    ]
+    listing = "print(*(getattr(m, '__file__', '') for m in list(sys.modules.values())), sep='\\n')"
+    loaded = validate(sys.executable, "-c", f"import sys, {', '.join(modules)}; {listing}")
+    ours = [
+        p for p in map(Path, loaded.splitlines()) if p.parent.is_relative_to(ROOT / "edgeagent")
+    ]
+    ours += [p for p in map(Path, loaded.splitlines()) if p.is_relative_to(ROOT / "edgemarket")]
+    imported = set()
+    for node in (node for path in ours for node in ast.walk(ast.parse(path.read_text()))):
+        if isinstance(node, ast.Import):
+            imported |= {alias.name.partition(".")[0] for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            imported.add(node.module.partition(".")[0])
+    packages = {"google": "protobuf", "yaml": "pyyaml", "pydantic_core": "pydantic"}
+    outside = imported - sys.stdlib_module_names - {"edgeagent", "edgemarket"}
+    text = (DEPLOY / "containers" / "agent-requirements.txt").read_text()
+    assert {packages.get(name, name) for name in outside} == set(re.findall(r"^\w+", text, re.M))
