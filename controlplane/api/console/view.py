@@ -1,11 +1,11 @@
 """One plan as the plain data that the page draws. It grows with nodes and services, never users."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from controlplane.api.console.changes import capacity
 from controlplane.api.console.layout import Layout, lay_out
-from controlplane.api.console.traffic import Paths, Usage, merged, policy_setting, totals
+from controlplane.api.console.traffic import Leg, Paths, Usage, merged, policy_setting, totals
 from controlplane.mechanisms.interface import Buyer, Plan, Table
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.mechanisms.registry import MECHANISMS
@@ -25,7 +25,7 @@ def plan_view(scenario: Scenario, plan: Plan, outcome: Outcome) -> dict[str, Any
     paths, layout = Paths(scenario, outcome), lay_out(scenario)
     usage = {b.id: paths.usage(b, outcome.services[b.id], planned[b.id]) for b in buyers}
     described = {node.id: dict(node) for node in dict(scenario)["nodes"]}
-    legs = merged(leg for used in usage.values() for leg in used.legs)
+    legs = (leg for used in usage.values() for leg in used.legs)
     legs_each = max(5, MOST_SERVICE_LEGS // max(1, len(buyers)))
     cloud_price = policy_setting(scenario, "cloud_price") or 0.0
     forwarding = any("forwarding" in node.details for node in outcome.nodes.values())
@@ -40,8 +40,7 @@ def plan_view(scenario: Scenario, plan: Plan, outcome: Outcome) -> dict[str, Any
         "layout": layout.kind,
         "sites": _sites(layout, usage),
         "links": [(link.a, link.b) for link in scenario.links],
-        "legs": legs[:MOST_LEGS],
-        "legs_left_out": len(legs[MOST_LEGS:]),
+        **_largest(legs, MOST_LEGS),
         "nodes": [_node(outcome, name, described.get(name, {})) for name in outcome.nodes],
         "services": [_service(outcome, b, usage[b.id], cloud_price, legs_each) for b in buyers],
         "tables": [_table(table) for table in mechanism.tables(scenario, plan)],
@@ -101,8 +100,13 @@ def _service(
             (node, amount, outcome.charge(node, service.allocations[node]))
             for node, amount in usage.served.items()
         ],
-        "legs": merged(usage.legs)[:most_legs],
+        **_largest(usage.legs, most_legs),
     }
+
+
+def _largest(legs: Iterable[Leg], most: int) -> dict[str, Any]:
+    ranked = merged(legs)
+    return {"legs": ranked[:most], "legs_left_out": len(ranked[most:])}
 
 
 def _table(table: Table) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 // The two charts beside the picture: history on the live page, distributions in a report.
 
 import { byId, emptyNote, fill, heading, html } from "./dom.js";
-import { isKnown, number, percent } from "./format.js";
-import { histogram, lineChart } from "./plot.js";
-import { state, unit } from "./state.js";
+import { greatest, isKnown, least, number, percent, sumOf } from "./format.js";
+import { barList, histogram, lineChart } from "./plot.js";
+import { linkTo, state, unit } from "./state.js";
 
 const PRICE_KINDS = [["posted", "Posted", "accent"], ["spot", "Spot", "second"], ["route", "Routes", "accent"], ["fee", "Fee", "accent"]];
+const MOST_BARS = 7;
 const TENTHS = Array.from({ length: 11 }, (_, tenth) => tenth / 10);
 
 const panels = [0, 1].map(() => ({ head: html("div"), body: html("div", { class: "plot" }) }));
@@ -16,7 +17,7 @@ export function setUpCharts() {
 }
 
 export function drawCharts() {
-  const charts = state.status ? [profitChart(), priceChart()] : [priceSpread(), utilizationSpread()];
+  const charts = state.status ? [profitChart(), priceChart()] : reportCharts();
   charts.forEach(({ title, note, series = [], draw, empty }, index) => {
     const { head, body } = panels[index];
     const keys = series.map(({ name, tone }) => html("span", {}, html("i", { class: tone }), name));
@@ -46,23 +47,36 @@ function priceChart() {
   return overTime("Prices", "mean and range", series, "No prices yet.");
 }
 
+/** The first two that have something to say of this plan. */
+function reportCharts() {
+  const on = [...state.nodes.values()].filter((node) => node.on);
+  const services = [...state.services.values()];
+  const spot = state.metric === "spot_price" || !on.some((node) => isKnown(node.price));
+  const prices = on.map((node) => (spot ? node.spot_price : node.price)).filter(isKnown);
+  const shares = on.map((node) => node.used);
+  const varies = (values, by) => greatest(values) - least(values) > by;
+  return [
+    services.some((service) => service.servers) && usersChart(services),
+    varies(prices, 0.01 * greatest(prices)) &&
+      spread(spot ? "Nodes by spot price" : "Nodes by price", `per ${unit()}-hour`, prices, (value) => number(value, 3)),
+    shares.length > MOST_BARS && varies(shares, 0.1) && spread("Nodes by utilization", "", shares, percent, TENTHS),
+    leaders("Highest spend", "service", services, "pays"),
+    leaders("Highest revenue", "node", on, "revenue"),
+  ].filter(Boolean).slice(0, 2);
+}
+
 function spread(title, note, values, write, edges) {
-  const draw = (...size) => histogram(title, values, write, ...size, edges);
-  return { title, note, draw, empty: !values.length && "No node is on." };
+  return { title, note, draw: (...size) => histogram(title, values, write, ...size, edges) };
 }
 
-const ofNodesOn = (field) => [...state.nodes.values()].filter((node) => node.on).map((node) => node[field]).filter(isKnown);
-
-function priceSpread() {
-  if (isKnown(state.plan?.fee)) {
-    const draw = () => html("p", { class: "empty" }, html("strong", { class: "figure" }, number(state.plan.fee)));
-    return { title: "Offloading fee", note: "per hour", draw };
-  }
-  const spot = state.metric === "spot_price" || !ofNodesOn("price").length;
-  const values = ofNodesOn(spot ? "spot_price" : "price");
-  return spread(spot ? "Nodes by spot price" : "Nodes by price", `per ${unit()}-hour`, values, (value) => number(value, 3));
+function usersChart(services) {
+  const places = [["edge", "At the edge"], ["cloud", "In the cloud"], ["local", "On their devices"]];
+  const counts = places.map(([where, name]) => [name, sumOf(services, (service) => service.servers[`${where}_users`])]);
+  return { title: "Users", note: `at an offloading fee of ${number(state.plan.fee)} per hour`, draw: () => barList(counts) };
 }
 
-function utilizationSpread() {
-  return spread("Nodes by utilization", "", ofNodesOn("used"), percent, TENTHS);
+function leaders(title, kind, items, field) {
+  const top = items.filter((item) => item[field] > 0).sort((a, b) => b[field] - a[field]).slice(0, MOST_BARS);
+  const draw = () => barList(top.map((item) => [linkTo(kind, item.id), item[field]]));
+  return { title, note: "per hour", draw, empty: !top.length && "Nothing is sold." };
 }

@@ -16,7 +16,7 @@ export function goLive() {
   onChange((changes) => "status" in changes && drawPools());
   addEventListener("hashchange", () => {
     link.heardAt = null;
-    update({ plan: null, status: null, history: [], selected: null, metric: null, nodeFilter: "all" });
+    update({ plan: null, status: null, history: [], selected: null, metric: null, asGrid: false, nodeFilter: "all" });
     listen();
   });
   // A browser has six connections to a host, so tabs in the background give theirs up.

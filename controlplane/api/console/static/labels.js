@@ -6,9 +6,11 @@ import { isKnown, percent } from "./format.js";
 const LETTER_WIDTH = 6.6;
 const LINE_HEIGHT = 13;
 const MOST_NODES_NAMED = 80;
+const MOST_NODES_CAPTIONED = 30;
 const MOST_SITES_NAMED = 40;
 
 const shortened = (text, letters) => (text.length > letters ? `${text.slice(0, letters - 1)}…` : text);
+export const fittedTo = (text, pixels) => shortened(text, Math.floor(pixels / LETTER_WIDTH) - 1);
 
 function caption(node, colours) {
   if (!node.on) return node.tags.at(-1)[0];
@@ -22,18 +24,20 @@ function label(kind, x, top, anchor, lines) {
 }
 
 export function gridLabels(scene, nodes, colours) {
-  if (!scene.cell) return [];
-  const letters = Math.floor(scene.cell / LETTER_WIDTH) - 1;
+  if (!scene.lines) return [];
   return nodes.map(({ node, x, y }) => {
-    const lines = [shortened(node.id, letters), caption(node, colours)];
+    const lines = [fittedTo(node.id, scene.cell), caption(node, colours)].slice(0, scene.lines);
     return label("node-name", x, y + scene.labelDrop + 6, "middle", lines);
   });
 }
 
-/** Each name takes the first free side of its mark. `wanted` are the nodes worth naming. */
-export function mapLabels(nodes, wanted, sites, colours, width, height) {
-  const taken = [...nodes, ...sites.filter((site) => site.demand)]
-    .map(({ x, y, r, dot = 0 }) => [x, y, Math.max(r, dot) * 0.85])
+/**
+ * Each name takes the free side of its mark that covers the fewest `flowPoints`. `wanted` are the
+ * nodes worth naming.
+ */
+export function mapLabels({ wanted, sites, flowPoints }, colours, width, height) {
+  const taken = [...wanted, ...sites.filter((site) => site.demand)]
+    .map(({ x, y, r, dot }) => (dot ? [dot.x, dot.y, dot.r] : [x, y, 0.85 * r]))
     .map(([x, y, r]) => [x - r, y - r, x + r, y + r]);
   taken.push([width - 48, 0, width, 116]); // The zoom buttons.
   const isFree = ([left, top, right, bottom]) =>
@@ -42,25 +46,31 @@ export function mapLabels(nodes, wanted, sites, colours, width, height) {
 
   function place(kind, x, y, r, lines) {
     const [across, down] = [LETTER_WIDTH * Math.max(...lines.map((l) => l.length)), LINE_HEIGHT * lines.length];
-    for (const [anchor, at, left, top] of [
+    const sides = [
       ["start", x + r + 4, x + r + 4, y - down / 2],
       ["end", x - r - 4, x - r - 4 - across, y - down / 2],
       ["middle", x, x - across / 2, y + r + 2],
       ["middle", x, x - across / 2, y - r - 3 - down],
-    ]) {
-      const box = [left, top, left + across, top + down];
-      if (isFree(box)) return taken.push(box) && label(kind, at, top, anchor, lines);
-    }
-    return null;
+    ].map(([anchor, at, left, top]) => ({ anchor, at, box: [left, top, left + across, top + down] }));
+    const covers = ({ box }) => flowPoints.filter(([u, v]) => u > box[0] && u < box[2] && v > box[1] - 3 && v < box[3] + 3).length;
+    const [best] = sides.filter(({ box }) => isFree(box)).sort((a, b) => covers(a) - covers(b));
+    if (!best) return null;
+    taken.push(best.box);
+    return label(kind, best.at, best.box[1], best.anchor, lines);
   }
 
-  const named = wanted.length <= MOST_NODES_NAMED ? wanted.filter(({ inTray }) => !inTray) : [];
-  const detailed = (node) => named.length <= 20 || (node.on && named.length <= 40);
-  const nodeNames = named.toSorted((a, b) => b.r - a.r).map(({ node, x, y, r }) =>
-    place("node-name", x, y, r, [shortened(node.id, 22), ...(detailed(node) ? [caption(node, colours)] : [])]));
-  const unnamed = sites.filter((site) => (named.length ? !site.nodes.length : true));
-  const notable = unnamed.filter((site) => site.demand || site.nodes.length);
-  const siteNames = (notable.length <= MOST_SITES_NAMED ? notable : []).map((site) =>
-    place("site-name", site.x, site.y, Math.max(site.r, site.dot), [shortened(site.id, 22)]));
+  const candidates = wanted.filter(({ inTray }) => !inTray);
+  const notable = candidates.filter(({ node }) => node.on || node.alarm);
+  const troubled = candidates.filter(({ node }) => node.alarm);
+  const named = [candidates, notable, troubled].find((group) => group.length <= MOST_NODES_NAMED) ?? [];
+  const nodeNames = named.toSorted((a, b) => b.r - a.r).map(({ node, x, y, r }) => {
+    const name = shortened(node.id, 22);
+    if (!node.on && !node.alarm) return place("site-name", x, y, r, [name]);
+    const inFull = notable.length <= MOST_NODES_CAPTIONED && place("node-name", x, y, r, [name, caption(node, colours)]);
+    return inFull || place("node-name", x, y, r, [name]);
+  });
+  const unnamed = sites.filter((site) => (site.nodes.length ? named !== candidates : site.demand));
+  const siteNames = (unnamed.length <= MOST_SITES_NAMED ? unnamed : []).map((site) =>
+    place("site-name", site.x, site.y, site.r || site.dot.r, [shortened(site.id, 22)]));
   return [nodeNames, siteNames];
 }

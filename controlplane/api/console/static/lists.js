@@ -24,7 +24,7 @@ const optional = (name, value, show) => ({ name, value, show, optional: true });
 const matching = (row) => isFound(row.text);
 
 export function drawServices() {
-  const all = [...state.services.values()];
+  const all = [...state.services.values()].sort((a, b) => a.refused - b.refused);
   const refused = all.filter((service) => service.refused);
   const first = idColumn(capitalized(buyersName().slice(0, -1)), "service");
   byId("refusals").hidden = !refused.length;
@@ -54,14 +54,14 @@ export function drawServices() {
         optional(`${capitalized(where)} users`, (row) => row.servers?.[`${where}_users`])),
       optional("Spend / h", ifServed((row) => row.pays)),
       optional("Budget used", budgetUsed, (row) => meter(budgetUsed(row), percent(budgetUsed(row)))),
-      optional(`Delay, ${delayUnit}`, (row) => row.delay?.mean, ({ delay }, text) =>
-        [text, delay.limit && html("small", { class: "limit" }, `/ ${number(delay.limit, 3)}`)]),
+      optional(`Delay, ${delayUnit}`, (row) => row.delay?.mean),
+      optional(`Limit, ${delayUnit}`, (row) => row.delay?.limit),
     ],
   });
 }
 
 export function drawNodes() {
-  const gravity = (node) => ["bad", "warn", null].indexOf(node.alarm);
+  const gravity = (node) => (node.alarm ? ["bad", "warn"].indexOf(node.alarm) : node.on ? 2 : 3);
   const all = [...state.nodes.values()].sort((a, b) => gravity(a) - gravity(b));
   const options = [...NODE_FILTERS]
     .map(([value, [label, test]]) => ({ value, label, count: all.filter(test).length }))
@@ -101,7 +101,7 @@ export function drawPlanTables() {
     all: rows,
     keep: (row) => isFound(row.join("\n").toLowerCase()),
     empty: "None.",
-    columns: columns.map((name, place) => ({ name, value: (row) => row[place], class: "wraps" })),
+    columns: columns.map((name, place) => ({ name, value: (row) => row[place], class: "wraps", optional: true })),
   }));
   if (byId("tables").children.length !== tables.length) {
     fill(byId("tables"), planTables.slice(0, tables.length).map((table) => table.element));

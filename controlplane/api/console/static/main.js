@@ -14,7 +14,7 @@ import { drawSummary } from "./summary.js";
 const DRAWERS = [
   [drawSummary, ["plan", "status", "history"]],
   [drawInspector, ["plan", "status", "selected"]],
-  [drawMap, ["plan", "status", "selected", "query", "metric"]],
+  [drawMap, ["plan", "status", "selected", "query", "metric", "asGrid"]],
   [drawCharts, ["plan", "history", "metric"]],
   [drawServices, ["plan", "status", "query"]],
   [drawChanges, ["plan", "history", "query"]],

@@ -2,16 +2,18 @@
 
 import { camera, resetCamera, steer } from "./camera.js";
 import { byId, choiceButtons, fill, hideTip, showTip, svg } from "./dom.js";
+import { flowsIn } from "./flows.js";
 import { greatest, inUnits, number } from "./format.js";
 import { arrange } from "./geometry.js";
 import { nodeFacts } from "./inspector.js";
-import { gridLabels, mapLabels } from "./labels.js";
+import { fittedTo, gridLabels, mapLabels } from "./labels.js";
 import { LAND, LAND_UNITS_PER_DEGREE } from "./land.js";
-import { colouring, legend, nodeMark } from "./marks.js";
+import { colouring, isDense, legend, nodeMark } from "./marks.js";
 import { isFound, isSelected, state, unit, update } from "./state.js";
 
-const TITLES = { map: "Map", topology: "Topology", grid: "Capacity" };
-const MOST_FLOWS_DRAWN = 400;
+const TITLES = { map: "Map", topology: "Topology", holdings: "Who holds what", grid: "Capacity" };
+const MOST_SITES_DRAWN = 200; // Among many nodes. The rest appear on zooming in.
+const GRID_OFFERED_FROM = 50;
 const COAST_SHOWN_UP_TO = 220; // Pixels a degree. Any closer, its coarseness would mislead.
 
 const subjects = new WeakMap();
@@ -22,8 +24,9 @@ export function setUpMap() {
   const surface = byId("map");
   const subjectAt = (target) => subjects.get(target.closest("g"));
   steer(surface, drawMap, (target) => {
-    const node = subjectAt(target)?.node;
-    if (node || state.selected) update({ selected: node ? { kind: "node", id: node.id } : null });
+    const subject = subjectAt(target) ?? {};
+    const kind = ["node", "service"].find((each) => each in subject);
+    if (kind || state.selected) update({ selected: kind ? { kind, id: subject[kind].id } : null });
   });
   surface.addEventListener("pointermove", (event) => {
     const { node, site } = subjectAt(event.target) ?? {};
@@ -39,29 +42,43 @@ export function drawMap() {
   const { clientWidth: width, clientHeight: height } = byId("canvas");
   if (!width) return;
   if (pictured !== (pictured = state.status?.pool)) resetCamera();
-  const scene = arrange(state.plan, [...state.nodes.values()], width, height, camera);
+  const scene = arrange(state.asGrid ? null : state.plan, [...state.nodes.values()], width, height, camera);
   const inView = ({ x, y, r }) => x > -r - 9 && y > -r - 9 && x < width + r + 9 && y < height + r + 9;
   const nodes = scene.nodes.filter(inView);
   const colours = colouring();
+  const dense = isDense(scene);
   const focus = inFocus();
-  const flows = betweenSites(focus.legs, scene.sites);
-  const shown = flows.slice(0, MOST_FLOWS_DRAWN);
-  const sites = withDots([...scene.sites.values()]).filter(inView);
+  const flows = flowsIn(scene, focus, inView, width * height);
+  const sitesInView = withDots([...scene.sites.values()]).filter(inView);
+  const sites = sitesInView.length <= MOST_SITES_DRAWN || nodes.length < 100 ? sitesInView : [];
   const wanted = nodes.filter(({ node }) => focus.has(node));
 
   fill(byId("map"),
     scene.kind === "map" && scene.scale <= COAST_SHOWN_UP_TO && land(scene),
     linkLines(scene.sites),
-    flowCurves(shown),
-    sites.map((site) => siteMark(site, sites.length)),
-    scene.trayHeight > 0 && svg("text", { class: "site-name", x: 14, y: height - scene.trayHeight - 10 }, "No position"),
-    nodes.map((placed) => placedNode(placed, colours, focus.has(placed.node))),
-    scene.kind === "grid" ? gridLabels(scene, wanted, colours) : mapLabels(nodes, wanted, sites, colours, width, height));
+    flows.shapes,
+    scene.buyers?.map(buyerMark),
+    sites.map(siteMark),
+    scene.trayHeight > 0 && svg("text", { class: "site-name", x: 14, y: height - scene.trayHeight - 10 }, scene.trayTitle),
+    nodes.map((placed) => placedNode(placed, colours, dense, focus.has(placed.node))),
+    scene.sites.size
+      ? mapLabels({ wanted, sites, flowPoints: flows.points }, colours, width, height)
+      : gridLabels(scene, wanted, colours));
   byId("map").dataset.kind = scene.kind;
+  fill(byId("legend"), legend(colours, { ...scene, sites }, flows.shapes.length, flows.inAll > flows.shapes.length || focus.isPartial));
+  drawControls(scene, colours);
+}
+
+function drawControls(scene, colours) {
   fill(byId("picture-title"), TITLES[scene.kind]);
-  const options = colours.options.length > 1 ? colours.options : [];
-  fill(byId("metrics"), choiceButtons(options, colours.metric, (metric) => update({ metric })));
-  fill(byId("legend"), legend(colours, scene, shown.length, flows.length + (state.plan?.legs_left_out ?? 0)));
+  const metrics = colours.options.length > 1 ? colours.options : [];
+  fill(byId("metrics"), choiceButtons(metrics, colours.metric, (metric) => update({ metric })));
+  const crowded = state.asGrid || (scene.sites.size > 0 && scene.nodes.length >= GRID_OFFERED_FROM);
+  const layouts = crowded ? [[false, "By site"], [true, "Grid"]] : [];
+  fill(byId("layouts"), choiceButtons(layouts, state.asGrid, (asGrid) => {
+    resetCamera();
+    update({ asGrid });
+  }));
   const blank = !scene.nodes.length && !scene.sites.size;
   byId("zoom").hidden = blank;
   byId("map-empty").hidden = !blank;
@@ -74,22 +91,15 @@ function inFocus() {
   const service = selected?.kind === "service" && state.services.get(selected.id);
   if (service) {
     const held = new Set(service.held.map(([node]) => node));
-    return { has: (node) => held.has(node.id), legs: service.legs };
+    const joins = (buyer) => buyer === service.id;
+    return { has: (node) => held.has(node.id), joins, legs: service.legs, isPartial: service.legs_left_out > 0 };
   }
-  const has = (node) => isSelected("node", node.id) || isFound(node.text);
+  // A search that finds no node is probably for a service, and leaves the picture as it is.
+  const findsNodes = [...state.nodes.values()].some((node) => isFound(node.text));
+  const has = (node) => !findsNodes || isSelected("node", node.id) || isFound(node.text);
   const leadsHere = (id) => (selected ? id === selected.id : has(state.nodes.get(id)));
-  return { has, legs: (plan?.legs ?? []).filter(([, , node]) => leadsHere(node)) };
-}
-
-function betweenSites(legs, sites) {
-  const flows = new Map();
-  for (const [origin, target, , amount] of legs) {
-    if (!sites.has(origin) || !sites.has(target)) continue;
-    const key = `${origin}/${target}`;
-    if (!flows.has(key)) flows.set(key, { from: sites.get(origin), to: sites.get(target), amount: 0 });
-    flows.get(key).amount += amount;
-  }
-  return [...flows.values()].sort((a, b) => b.amount - a.amount);
+  const legs = (plan?.legs ?? []).filter(([, , node]) => leadsHere(node));
+  return { has, joins: (_, node) => leadsHere(node), legs, isPartial: plan?.legs_left_out > 0 };
 }
 
 function land({ scale, origin }) {
@@ -100,34 +110,38 @@ function land({ scale, origin }) {
 function linkLines(sites) {
   const ends = (state.plan?.links ?? []).map((pair) => pair.map((id) => sites.get(id)));
   const lines = ends.filter(([a, b]) => a && b).map(([a, b]) => `M${a.x} ${a.y}L${b.x} ${b.y}`);
-  return svg("path", { class: "links", d: lines.join("") });
+  return svg("path", { class: "links", d: lines.join(""), opacity: Math.min(1, Math.max(0.2, 70 / lines.length)) });
 }
 
-/** Each bends to one side of its direction, so that opposite flows do not cover each other. */
-function flowCurves(flows) {
-  const widest = flows.length > 100 ? 3.5 : 7;
-  return flows.map(({ from, to, amount }) => {
-    const bend = [(from.x + to.x) / 2 + 0.14 * (to.y - from.y), (from.y + to.y) / 2 - 0.14 * (to.x - from.x)];
-    const width = Math.max(0.8, (widest * amount) / flows[0].amount);
-    return svg("path", { class: "flow", d: `M${from.x} ${from.y}Q${bend} ${to.x} ${to.y}`, "stroke-width": width });
+/** Gives each site a dot, whose area follows its demand. Beside nodes it steps aside. */
+function withDots(sites) {
+  const most = greatest(sites.map((site) => site.demand));
+  const largest = Math.min(7, Math.max(2, (40 * camera.zoom ** 0.6) / Math.sqrt(sites.length)));
+  return sites.map((site) => {
+    const r = Math.max(Math.min(1.8, largest / 2), site.demand && largest * Math.sqrt(site.demand / most));
+    const aside = site.nodes.length ? (site.r + r + 1) * Math.SQRT1_2 : 0;
+    return { ...site, dot: { x: site.x - aside, y: site.y + aside, r } };
   });
 }
 
-function withDots(sites) {
-  const most = greatest(sites.map((site) => site.demand));
-  const radius = Math.min(7, Math.max(2, (40 * camera.zoom ** 0.6) / Math.sqrt(sites.length)));
-  return sites.map((site) => ({ ...site, dot: site.demand ? Math.max(1.8, radius * Math.sqrt(site.demand / most)) : 1.8 }));
-}
-
-/** Demand is a dot, with a slice for the share that goes to the cloud. Beside nodes it steps aside. */
-function siteMark(site, sitesInView) {
-  if (site.nodes.length && (!site.demand || sitesInView > 200)) return null;
-  const aside = site.nodes.length ? (site.r + site.dot + 1) * Math.SQRT1_2 : 0;
-  const slice = { r: site.dot / 2, "stroke-width": site.dot, pathLength: 1, transform: "rotate(-90)" };
-  const mark = svg("g", { transform: `translate(${site.x - aside} ${site.y + aside})` },
-    svg("circle", { class: site.demand ? "demand" : "site", r: site.dot }),
+/** The dot has a slice for the share of demand that goes to the cloud. */
+function siteMark(site) {
+  if (site.nodes.length && !site.demand) return null;
+  const { x, y, r } = site.dot;
+  const slice = { r: r / 2, "stroke-width": r, pathLength: 1, transform: "rotate(-90)" };
+  const mark = svg("g", { transform: `translate(${x} ${y})` },
+    svg("circle", { class: site.demand ? "demand" : "site", r }),
     site.cloud > 0 && svg("circle", { class: "slice", ...slice, "stroke-dasharray": `${site.cloud / site.demand} 2` }));
   subjects.set(mark, { site });
+  return mark;
+}
+
+function buyerMark({ service, x, y, room }) {
+  const mark = svg("g", { class: "buyer", transform: `translate(${x} ${y})` },
+    isSelected("service", service.id) && svg("circle", { class: "halo", r: 13 }),
+    svg("circle", { class: "demand", r: 9 }),
+    svg("text", { class: "node-name", "text-anchor": "middle" }, svg("tspan", { y: -19 }, fittedTo(service.id, room))));
+  subjects.set(mark, { service });
   return mark;
 }
 
@@ -139,10 +153,10 @@ function siteFacts(site) {
   ];
 }
 
-function placedNode({ node, x, y, r }, colours, standsOut) {
+function placedNode({ node, x, y, r }, colours, dense, standsOut) {
   const mark = svg("g", { class: standsOut ? "node" : "node faded", transform: `translate(${x} ${y})` },
     isSelected("node", node.id) && svg("circle", { class: "halo", r: r + 4 }),
-    nodeMark(node, r, colours.tone(node[colours.metric])));
+    nodeMark(node, r, colours.tone(node[colours.metric]), dense));
   subjects.set(mark, { node });
   return mark;
 }

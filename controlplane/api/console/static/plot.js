@@ -1,6 +1,6 @@
-// Charts in SVG: lines over epochs, and histograms.
+// Charts: lines over epochs, histograms and bars.
 
-import { hideTip, showTip, svg } from "./dom.js";
+import { hideTip, html, showTip, svg } from "./dom.js";
 import { alignedTo, counted, greatest, least, number } from "./format.js";
 
 const EDGES = { top: 8, right: 16, bottom: 24 };
@@ -17,7 +17,7 @@ function ticks(low, high, count, leastStep = 0) {
 
 /** The value axis, which always includes zero, and the room that is left for the data. */
 function valueAxis(values, width, height, leastStep) {
-  const marks = ticks(Math.min(0, least(values)), Math.max(0, greatest(values)), 3.5, leastStep);
+  const marks = ticks(Math.min(0, least(values)), Math.max(0, 1.02 * greatest(values)), 3.5, leastStep);
   const write = marks.at(-1) >= 1e6 ? number : alignedTo(marks);
   const left = 22 + 6.5 * greatest(marks.map((mark) => write(mark).length));
   const [right, floor] = [width - EDGES.right, height - EDGES.bottom];
@@ -94,6 +94,17 @@ export function lineChart(title, epochs, series, width, height) {
 
 function rangeText([low, mean, high]) {
   return low < high ? `${number(mean, 3)} (${number(low, 3)} to ${number(high, 3)})` : number(mean);
+}
+
+/** Pairs of a name and an amount, as horizontal bars. */
+export function barList(pairs) {
+  const amounts = pairs.map(([, amount]) => amount);
+  const write = alignedTo(amounts);
+  return html("div", { class: "bars" }, pairs.map(([name, amount]) => [
+    html("span", {}, name),
+    html("span", {}, html("i", { style: { width: `${(100 * amount) / greatest(amounts)}%` } })),
+    html("span", { class: "numeric" }, write(amount)),
+  ]));
 }
 
 /** How many nodes have each value. A few distinct values get a bar each; more are binned. */

@@ -13,6 +13,7 @@ export const state = {
   query: "",
   selected: null,
   metric: null,
+  asGrid: false,
   nodeFilter: "all",
 };
 

@@ -1,7 +1,7 @@
 // The row of headline figures.
 
 import { byId, fill, html } from "./dom.js";
-import { capitalized, counted, inUnits, number, percent, sumOf } from "./format.js";
+import { capitalized, inUnits, number, percent, sumOf } from "./format.js";
 import { buyersName, state, unit } from "./state.js";
 
 export function drawSummary() {
@@ -51,7 +51,7 @@ function nodesFigure() {
     return [...head, note, alarms.some((node) => node.alarm === "bad") ? "bad" : "warn"];
   }
   if (!nodes.length) return [...head, "none yet"];
-  if (!state.status) return [...head, `${number(nodes.length - on, 7)} off`];
+  if (!state.status) return [...head, on < nodes.length ? `${number(nodes.length - on, 7)} off` : "none off"];
   const { unconfirmed } = state.status;
   return [...head, unconfirmed ? `${number(unconfirmed, 7)} yet to confirm` : "all have confirmed"];
 }
@@ -61,7 +61,7 @@ function servicesFigure() {
   const refused = services.filter((service) => service.refused).length;
   const admitted = services.filter((service) => service.admitted && !service.refused).length;
   const head = [`${capitalized(buyersName())} admitted`, number(admitted, 7), `of ${number(services.length, 7)}`];
-  if (refused) return [...head, counted(refused, "refusal"), "bad"];
+  if (refused) return [...head, `${number(refused, 7)} refused`, "bad"];
   return [...head, services.length ? "none refused" : "none yet"];
 }
 
