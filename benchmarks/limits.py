@@ -29,6 +29,7 @@ WATCH = method_path(marketplace_pb2.WatchPricesRequest())
 HEALTH = "/grpc.health.v1.Health/Check"
 GZIP = grpc.Compression.Gzip
 ALLOWANCE = 1.5
+SETTLE_S = 1
 
 
 def megabytes(pid, field):
@@ -45,14 +46,16 @@ def outcome(stream):
 
 
 def measure(controller, path, payload, secret, at_once=1, rounds=3, **options):
-    """The status codes, the rise in MB, and the seconds that a round takes."""
+    """The status codes, the rise in MB at its peak and once it is over, and a round's seconds."""
     pid, codes = controller.popen.pid, Counter()
     Path(f"/proc/{pid}/clear_refs").write_text("5")  # Resets the peak.
     before_mb, started = megabytes(pid, "VmRSS"), time.monotonic()
     for _ in range(rounds):
         streams = [controller.open(path, payload, secret, **options) for _ in range(at_once)]
         codes.update(map(outcome, streams))
-    return codes, megabytes(pid, "VmHWM") - before_mb, (time.monotonic() - started) / rounds
+    seconds = (time.monotonic() - started) / rounds
+    time.sleep(SETTLE_S)
+    return codes, megabytes(pid, "VmHWM") - before_mb, megabytes(pid, "VmRSS") - before_mb, seconds
 
 
 def cases():
@@ -85,14 +88,15 @@ def main():
             held = controller.open(WATCH, b"", controller.token)
             next(held)
             secret = controller.token if has_token else None
-            codes, rise_mb, seconds = measure(controller, path, payload, secret, **options)
+            found = measure(controller, path, payload, secret, **options)
             held.cancel()
+        codes, rise_mb, kept_mb, seconds = found
         if baseline_mb is None:
             baseline_mb, failed = rise_mb, set(codes) != {"OK"}
         else:
             failed |= "OK" in codes or rise_mb > ALLOWANCE * baseline_mb
-        ratio = rise_mb / baseline_mb
-        print(f"{name:34} {rise_mb:6.1f} MB {ratio:5.2f} × {seconds:7.3f} s  {' '.join(codes)}")
+        memory = f"peak {rise_mb:5.1f} MB, {rise_mb / baseline_mb:4.2f} ×; after {kept_mb:5.1f} MB"
+        print(f"{name:34} {memory} {seconds:7.3f} s  {' '.join(codes)}")
     return int(failed)
 
 

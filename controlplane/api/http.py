@@ -1,10 +1,13 @@
 """The HTTP routes. Like a gRPC method, each has a rule, and a route without one cannot be added."""
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from aiohttp import BasicAuth, web
+from aiohttp.http import HttpProcessingError
+from aiohttp.log import server_logger
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from controlplane.api.auth import Access, Caller, UnauthenticatedError, bearer
@@ -71,10 +74,16 @@ ROUTES = (
 
 
 def application(backend: Backend, routes: tuple[Route, ...]) -> web.Application:
+    server_logger.addFilter(_is_not_a_malformed_request)
     app = web.Application(client_max_size=1024)
     app[BACKEND] = backend
     app.add_routes(web.get(route.path, _guarded(backend, route)) for route in routes)
     return app
+
+
+def _is_not_a_malformed_request(record: logging.LogRecord) -> bool:
+    """aiohttp would log the line that it cannot read, which may be the one with the token."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
 def _guarded(backend: Backend, route: Route) -> Handler:

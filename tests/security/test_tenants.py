@@ -1,6 +1,7 @@
 """What one service can learn of another, what only operators set, and where secrets do not go."""
 
 import asyncio
+import socket
 import struct
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ from controlplane.api.marketplace import quote
 from controlplane.runtime.errors import PlanningError
 from controlplane.store.tokens import Role, Token
 from edgemarket import Bid, Service
+from edgemarket.internal.settings import Address
 from edgemarket.v1 import access_pb2 as access
 from edgemarket.v1 import marketplace_pb2 as market
 from edgemarket.v1 import operator_pb2 as operator
@@ -198,6 +200,11 @@ def test_a_node_is_planned_on_only_once_it_is_admitted(world):
 def test_secrets_and_valuations_reach_no_log_metric_or_error(shared):
     secret = shared.secret("leaky", "viewer")
     refused = shared.attempt(operator.ListPoolsRequest(), f"{secret}x")[1]
+    for damage in ("\0", " " + "x" * 9000):
+        with socket.create_connection(Address.parse(shared.http)) as connection:
+            header = f"Authorization: Bearer {secret}{damage}"
+            connection.sendall(f"GET /metrics HTTP/1.1\r\nHost: a\r\n{header}\r\n\r\n".encode())
+            assert b" 400 " in connection.recv(100)
     told = [refused, shared.log, shared.get("/metrics")[1]]
     told += [str(shared.call(r)) for r in (access.ListTokensRequest(), access.ListAuditRequest())]
     stored = b"".join(contents(shared.database.parent).values())
