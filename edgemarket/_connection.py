@@ -3,7 +3,7 @@
 import os
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from typing import Any, Generic, TypeVar
 
 import grpc
@@ -13,7 +13,7 @@ from google.rpc import error_details_pb2, status_pb2
 from edgemarket._tls import PathLike as PathLike
 from edgemarket._tls import Tls
 from edgemarket.internal.backoff import Backoff
-from edgemarket.internal.channels import CLIENT_OPTIONS, DEFAULT_SERVER, LEADER_METADATA
+from edgemarket.internal.channels import DEFAULT_SERVER, LEADER_METADATA, client_options
 
 ChannelT = TypeVar("ChannelT")
 RequestT = TypeVar("RequestT", bound=Message)
@@ -62,11 +62,12 @@ class Connection(Generic[ChannelT]):
             for path, name in ((ca, "CA"), (cert, "CERT"), (key, "KEY"))
         )
         self.tls = Tls(ca, cert, key)
+        options = client_options(can_fail_over=len(self.servers) > 1)
         self._open: Callable[[str], ChannelT]
         if credentials := self.tls.credentials():
-            self._open = lambda name: grpc_api.secure_channel(name, credentials, CLIENT_OPTIONS)
+            self._open = lambda name: grpc_api.secure_channel(name, credentials, options)
         else:
-            self._open = lambda name: grpc_api.insecure_channel(name, CLIENT_OPTIONS)
+            self._open = lambda name: grpc_api.insecure_channel(name, options)
         self.channels: dict[str, ChannelT] = {}
 
     def channel(self, server: str) -> ChannelT:
@@ -74,12 +75,17 @@ class Connection(Generic[ChannelT]):
             self.channels[server] = self._open(server)
         return self.channels[server]
 
-    def turn_from(self, server: str, leader: str | None) -> None:
-        """`server` is of no use: go to the leader that it named, or else to the next in turn."""
-        if leader in self.servers:
-            self.current = leader
-        elif self.current == server:
-            self.current = self.servers[(self.servers.index(server) + 1) % len(self.servers)]
+    def turn_from(self, server: str, leader: str | None, failed: Set[str]) -> None:
+        """`server` is of no use: go to the leader that it named, or else to the next in turn.
+
+        Those that have not `failed` come first. A leader that is not in the list is passed over,
+        so the token goes nowhere else.
+        """
+        after = self.servers.index(server) + 1
+        in_turn = self.servers[after:] + self.servers[:after]
+        choices = [name for name in (leader, self.current) if name in in_turn and name != server]
+        ranked = [*filter(None, choices), *in_turn]
+        self.current = next((name for name in ranked if name not in failed), ranked[0])
 
 
 class Attempts:
@@ -91,7 +97,12 @@ class Attempts:
         self._connection = connection
         self._deadline = None if timeout_s is None else time.monotonic() + timeout_s
         self._give_up_at = self._deadline if retry_s is None else time.monotonic() + retry_s
-        self._backoff = Backoff(first_s=0.1, max_s=2, stable_s=5)
+        self._backoff = Backoff(
+            first_s=0.1, max_s=2 if len(connection.servers) == 1 else 1, stable_s=5
+        )
+        self._failed: set[str] = set()
+        """The servers that have been tried since the last wait."""
+        self._lasted_s = 0.0
         self._server = connection.current
         self._started = time.monotonic()
 
@@ -109,13 +120,17 @@ class Attempts:
         `error` is a gRPC error, or None for a stream that the controller ended.
         """
         trailers = dict(tuple(error.trailing_metadata() or ())) if error else {}
-        wait_s = self._backoff.after_failure(time.monotonic() - self._started)
+        self._lasted_s = max(self._lasted_s, time.monotonic() - self._started)
         if error is None or error.code() in _SERVER_TROUBLE:
-            self._connection.turn_from(self._server, trailers.get(LEADER_METADATA))
-        if error is None:
-            return wait_s
-        if error.code() is grpc.StatusCode.UNAVAILABLE:
-            if self._give_up_at is None or time.monotonic() + wait_s < self._give_up_at:
+            self._failed.add(self._server)
+            self._connection.turn_from(self._server, trailers.get(LEADER_METADATA), self._failed)
+        if error is None or error.code() is grpc.StatusCode.UNAVAILABLE:
+            if self._connection.current not in self._failed:
+                return 0.0
+            wait_s = self._backoff.after_failure(self._lasted_s)
+            self._failed, self._lasted_s = set(), 0.0
+            in_time = self._give_up_at is None or time.monotonic() + wait_s < self._give_up_at
+            if error is None or in_time:
                 return wait_s
             cause = self._connection.tls.explain(error.details() or "")
             raise CallError(error.code(), f"{self._server}: {cause}") from None

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import importlib.util
 import logging
 import socket
 from collections.abc import AsyncIterator, Iterator
@@ -20,6 +21,7 @@ from controlplane.api.limits import Limiter
 from controlplane.api.rpc import Backend, service_handler
 from controlplane.runtime.broker import embedded_broker
 from controlplane.runtime.config import Config
+from controlplane.runtime.jobs import Planner
 from controlplane.runtime.seat import Seat
 from controlplane.runtime.telemetry import Telemetry
 from controlplane.runtime.what_if import WhatIf
@@ -87,9 +89,11 @@ async def open_server(config: Config) -> AsyncIterator[Server]:
             mqtt = config.mqtt.model_copy(update={"broker": str(broker)})
             config = config.model_copy(update={"mqtt": mqtt})
 
-        planner, quoter = LocalWorkers(config.workers), LocalWorkers(1)
+        planner, quoter = _planner(config), LocalWorkers(1)
         stack.push_async_callback(planner.close)
         stack.push_async_callback(quoter.close)
+        if database.is_shared:  # A standby may have to plan at a moment's notice.
+            planner.warm_up({pool.mechanism.name for pool in config.pools})
         seat = Seat(config, database, planner, Telemetry())
         backend = Backend(seat, authenticator, Limiter(config.limits), WhatIf(quoter))
         health_service = health.aio.HealthServicer()
@@ -113,6 +117,16 @@ async def serve(config: Config) -> None:
         except asyncio.CancelledError:
             log.info("stopped")
             raise
+
+
+def _planner(config: Config) -> Planner:
+    if config.dask is None:
+        return LocalWorkers(config.workers)
+    if not importlib.util.find_spec("distributed"):
+        raise InputError.of("dask", "needs the `dask` extra: pip install 'edgemarket[dask]'")
+    from controlplane.runtime.cluster import DaskWorkers
+
+    return DaskWorkers(config.dask)
 
 
 def _note_tls(seat: Seat) -> None:

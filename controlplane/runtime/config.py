@@ -63,6 +63,17 @@ class BrokerSettings(MqttSettings):
     embedded: bool = False
 
 
+class MutualTls(Model):
+    ca: ExistingFile
+    cert: ExistingFile
+    key: ExistingFile
+
+
+class DaskSettings(Model):
+    scheduler: HostPort
+    tls: MutualTls | None = None
+
+
 class Retention(Model):
     days: Positive = 30
     plans: AtLeastOne = 200
@@ -153,13 +164,16 @@ class Config(Model):
     state_dir: ConfigPath = Field(default=Path("state"), validate_default=True)
     database_url: str | None = Field(default=None, repr=False)
     database_url_file: ExistingFile | None = None
-    lease_s: Annotated[Seconds, Field(ge=1)] = 10
+    lease_s: Annotated[Seconds, Field(ge=1)] | None = None
     workers: Annotated[AtLeastOne, Field(le=256)] = 2
-    dask_scheduler: str | None = None
-    dask_tls: ServerTls | None = None
+    dask: DaskSettings | None = None
     retention: Retention = Retention()
     limits: Limits = Limits()
     log: LogSettings = LogSettings()
+
+    def lease(self) -> float:
+        """In seconds. Unless it is set, half the shortest epoch, and from 2 to 10."""
+        return self.lease_s or min(10, max(2, min(pool.epoch_s for pool in self.pools) / 2))
 
     def database(self) -> str:
         """A PostgreSQL URL, or the path of the SQLite file."""
@@ -178,12 +192,15 @@ class Config(Model):
             yield Violation("mqtt.embedded", "has no TLS or passwords; use Mosquitto for those")
 
     def exposures(self) -> Iterator[Violation]:
-        """Listeners that anyone beyond this machine could use without proving who they are."""
+        """Ways in for anyone beyond this machine, without proving who they are."""
         unguarded = {"mqtt.broker": self.mqtt.broker} if self.mqtt.embedded else {}
         if self.auth == "none":
             unguarded |= {"grpc.listen": self.grpc.listen, "http.listen": self.http.listen}
+        if self.dask and not self.dask.tls:
+            unguarded["dask.scheduler"] = self.dask.scheduler
+        fixes = {"mqtt.broker": "use Mosquitto", "dask.scheduler": "set `dask.tls`"}
         for field, address in unguarded.items():
             if not Address.parse(address).is_loopback:
                 message = f"{address} is beyond loopback and has no authentication"
-                fix = "use Mosquitto" if field.startswith("mqtt") else "set `auth: tokens`"
+                fix = fixes.get(field, "set `auth: tokens`")
                 yield Violation(field, f"{message}; {fix}, or pass --insecure-no-auth")

@@ -106,13 +106,14 @@ class Controller:
                     pool.tick(now)
 
     async def _prune(self) -> None:
-        database, retention = self._shared.database, self._shared.config.retention
+        term, retention = self._shared.term, self._shared.config.retention
         while True:
             try:
                 for name in self.pools:
                     before = time.time() - retention.days * _DAY_S
-                    await database.write(history.prune, name, before, retention.plans)
-                await database.write(calls.prune, time.time() - retention.audit_days * _DAY_S)
+                    while await term.write(history.prune, name, before, retention.plans):
+                        pass
+                await term.write(calls.prune, time.time() - retention.audit_days * _DAY_S)
             except StoreError as error:
                 log.warning("cannot prune history", extra={"error": str(error)})
             await asyncio.sleep(PRUNE_S)

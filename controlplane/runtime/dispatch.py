@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+from collections.abc import Callable
 from typing import NoReturn
 
 import aiomqtt
@@ -13,7 +14,8 @@ _BATCH = 200
 
 
 class Dispatcher:
-    def __init__(self) -> None:
+    def __init__(self, is_leading: Callable[[], bool]) -> None:
+        self._is_leading = is_leading
         self._unsent: dict[topics.Topic, DesiredState | None] = {}
         self._work = asyncio.Event()
 
@@ -30,13 +32,16 @@ class Dispatcher:
             if not batch:
                 self._work.clear()
             sent = await asyncio.gather(
-                *(_publish(client, topic, self._unsent.pop(topic)) for topic in batch),
+                *(self._publish(client, topic, self._unsent.pop(topic)) for topic in batch),
                 return_exceptions=True,
             )
             for failure in filter(None, sent):
                 raise failure
 
-
-async def _publish(client: aiomqtt.Client, topic: topics.Topic, state: DesiredState | None) -> None:
-    payload = state.SerializeToString() if state else b""
-    await mqtt.publish(client, str(topic), payload, qos=1, retain=True)
+    async def _publish(
+        self, client: aiomqtt.Client, topic: topics.Topic, state: DesiredState | None
+    ) -> None:
+        # A leader that wakes from a pause must not replace what its successor has had retained.
+        if self._is_leading():
+            payload = state.SerializeToString() if state else b""
+            await mqtt.publish(client, str(topic), payload, qos=1, retain=True)

@@ -1,6 +1,7 @@
 """The work of one solve, as it runs in a worker, and the interface to whatever runs it."""
 
 import json
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -40,6 +41,9 @@ class Solution:
 class Planner(Protocol):
     async def solve(self, job: Job) -> Solution:
         """Raises PlanningError if the solver hangs, crashes or returns a wrong plan."""
+
+    def warm_up(self, mechanisms: Collection[str]) -> None:
+        """Begin to load these mechanisms' solvers, so that a first solve need not wait for that."""
 
     async def close(self) -> None: ...
 

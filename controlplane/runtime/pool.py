@@ -25,7 +25,7 @@ from controlplane.runtime.telemetry import Telemetry
 from controlplane.scenario.types import Scenario
 from controlplane.store import calls, entries, history
 from controlplane.store.calls import Call
-from controlplane.store.database import Database
+from controlplane.store.database import Database, Term
 from controlplane.store.entries import Edit
 from controlplane.store.errors import StoreError
 from controlplane.store.history import Epoch
@@ -59,6 +59,7 @@ class Shared:
 
     config: Config
     database: Database
+    term: Term
     planner: Planner
     dispatcher: Dispatcher
     telemetry: Telemetry
@@ -90,12 +91,15 @@ class Pool:
 
     async def load(self) -> None:
         database = self._shared.database
-        await database.write(entries.register_pool, self.name, self.config.mechanism.name)
-        self.book.apply(await database.read(entries.read_entries, self.name))
+        await self._shared.term.write(entries.register_pool, self.name, self.config.mechanism.name)
+        # On a thread, so that the lease is renewed while a large pool loads. Nobody sees it yet.
+        await asyncio.to_thread(
+            self.book.apply, await database.read(entries.read_entries, self.name)
+        )
         self._position = await database.read(entries.last_position, self.name)
         self.fleet.restore(await database.read(history.read_nodes, self.name), time.monotonic())
         if newest := await database.read(history.read_plan, self.name, 0):
-            self.in_force = InForce(newest[0], *jobs.restore(newest[1]))
+            self.in_force = InForce(newest[0], *await asyncio.to_thread(jobs.restore, newest[1]))
             desired = self.fleet.rollout.desired
             self.fleet.meter.put_in_force(self.in_force.outcome, desired, time.monotonic())
         for service, reason in self.book.unfit.items():
@@ -118,11 +122,11 @@ class Pool:
         """Check, store and apply a change. Returns the first epoch that is sure to include it."""
 
         async def write() -> int:
-            database = self._shared.database
+            term = self._shared.term
             async with self._writing:
                 if not await self._is_repeat(call):
                     edit = make_edit()
-                    await database.write(entries.apply, self.name, edit, call, self._position)
+                    await term.write(entries.apply, self.name, edit, call, self._position)
                     self._position += len(edit.documents)
                     self.book.apply(edit.documents)
                     if edit.forgotten_node is not None:
@@ -261,7 +265,7 @@ class Pool:
             commit = history.Commit(
                 epoch, plan, self.fleet.unsaved(step), self.fleet.meter.due(now)
             )
-            await self._shared.database.write(history.commit, self.name, commit)
+            await self._shared.term.write(history.commit, self.name, commit)
             self.fleet.meter.settle(commit.micros)
             self.in_force = InForce(epoch, snapshot.scenario, solution)
             self._orders_in_force = snapshot

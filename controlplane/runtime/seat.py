@@ -7,7 +7,6 @@ in memory. With SQLite there is one controller, and the lease is always its own.
 import asyncio
 import contextlib
 import logging
-import math
 import time
 from typing import NoReturn
 
@@ -18,15 +17,14 @@ from controlplane.runtime.errors import StandbyError
 from controlplane.runtime.jobs import Planner
 from controlplane.runtime.pool import Shared
 from controlplane.runtime.telemetry import Telemetry
-from controlplane.store import lease
-from controlplane.store.database import Database, transact
+from controlplane.store.database import Database, Term
 from controlplane.store.errors import StoreError
 from edgemarket.internal.tasks import first_of
 
 log = logging.getLogger(__name__)
 
 _POLLS_PER_LEASE = 10
-_RENEWALS_PER_LEASE = 4
+_RENEWALS_PER_LEASE = 5
 
 
 class Seat:
@@ -39,7 +37,7 @@ class Seat:
         self._planner = planner
         self._controller: Controller | None = None
         self._leader = ""
-        self._valid_until = 0.0
+        self._lease_s = config.lease()
         self.term_ended = asyncio.Event()
         """Set when the present term ends, so that calls made in it can end too."""
         self.may_plan = asyncio.Event()
@@ -48,7 +46,7 @@ class Seat:
 
     @property
     def leading(self) -> bool:
-        return self._controller is not None and time.monotonic() < self._valid_until
+        return self._controller is not None and self.database.term.is_valid()
 
     @property
     def controller(self) -> Controller:
@@ -60,68 +58,58 @@ class Seat:
         """`address` is where clients reach this controller."""
         while True:
             try:
-                if await self._claim(address):
-                    await self._serve_term()
+                claim = await self.database.claim(address, self._lease_s)
+                self._leader = "" if claim.leader == address else claim.leader
+                if claim.term is not None:
+                    await self._serve(self.database.term)
             except StoreError as error:
                 if not self.database.is_shared:
                     raise
+                self._leader = ""
                 log.warning("not leading", extra={"error": str(error)})
-            await asyncio.sleep(self.config.lease_s / _POLLS_PER_LEASE)
+            await asyncio.sleep(self._lease_s / _POLLS_PER_LEASE)
 
-    async def _claim(self, address: str) -> bool:
-        lease_s, asked = self.config.lease_s, time.monotonic()
-        claim = await asyncio.to_thread(
-            transact, self.database.engine, lambda c: lease.claim(c, address, lease_s)
-        )
-        self._leader = "" if claim.leader == address else claim.leader
-        self.database.term = claim.term
-        if claim.term is not None:
-            self._valid_until = asked + lease_s if self.database.is_shared else math.inf
-        return claim.term is not None
-
-    async def _serve_term(self) -> None:
-        self.database.deposed.clear()
+    async def _serve(self, term: Term) -> None:
         self.term_ended = asyncio.Event()
-        shared = Shared(self.config, self.database, self._planner, Dispatcher(), self.telemetry)
-        controller = Controller(shared)
+        dispatcher = Dispatcher(term.is_valid)
+        controller = Controller(
+            Shared(self.config, self.database, term, self._planner, dispatcher, self.telemetry)
+        )
         try:
-            await first_of(self._lead(controller), self._keep_lease(), self.database.deposed.wait())
-            log.warning("lost the lease", extra={"term": self.database.term})
+            await first_of(self._lead(controller, term), self._until_deposed(term))
         except asyncio.CancelledError:
             self._step_down()
             await controller.close()
-            if self.database.is_shared:
-                with contextlib.suppress(StoreError):
-                    await self._renew(0)
             raise
         finally:
             self._step_down()
+            if self.database.is_shared:  # So that nobody waits for the lease to run out.
+                with contextlib.suppress(StoreError):
+                    await self.database.renew(0)
 
     def _step_down(self) -> None:
         self._controller = None
         self.term_ended.set()
 
-    async def _lead(self, controller: Controller) -> None:
+    async def _lead(self, controller: Controller, term: Term) -> None:
         await controller.load()
         self._controller = controller
-        log.info("leading", extra={"term": self.database.term})
+        log.info("leading", extra={"term": term.number})
         await controller.run(self.may_plan)
 
-    async def _keep_lease(self) -> None:
+    async def _until_deposed(self, term: Term) -> None:
+        await first_of(self._keep_lease(term), term.deposed.wait())
+        log.warning("lost the lease", extra={"term": term.number})
+        term.deposed.set()
+        self._step_down()  # At once, since a write may hang for as long as the database does.
+
+    async def _keep_lease(self, term: Term) -> None:
         """Returns once the lease has run out or gone to another controller."""
         if not self.database.is_shared:
             await asyncio.Future()
-        while time.monotonic() < self._valid_until:
-            asked = time.monotonic()
+        while term.is_valid():
             with contextlib.suppress(StoreError, TimeoutError):
-                async with asyncio.timeout(self._valid_until - asked):
-                    if not await self._renew(self.config.lease_s):
-                        return
-                self._valid_until = asked + self.config.lease_s
-            await asyncio.sleep(self.config.lease_s / _RENEWALS_PER_LEASE)
-
-    async def _renew(self, lease_s: float) -> bool:
-        term = self.database.term or 0
-        return await asyncio.to_thread(
-            transact, self.database.engine, lambda c: lease.renew(c, term, lease_s)
-        )
+                async with asyncio.timeout(term.valid_until - time.monotonic()):
+                    await self.database.renew(self._lease_s)
+            left_s = term.valid_until - time.monotonic()
+            await asyncio.sleep(min(left_s, self._lease_s / _RENEWALS_PER_LEASE))

@@ -20,11 +20,6 @@ LENGTH = struct.Struct("!Q")
 _NICENESS = 10
 
 
-def frame(message: object) -> bytes:
-    body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-    return LENGTH.pack(len(body)) + body
-
-
 def _answer(request: jobs.Job | str) -> jobs.Solution | PlanningError | None:
     try:
         if isinstance(request, str):
@@ -56,7 +51,8 @@ def main() -> None:
     os.dup2(nowhere, 2)
     while header := requests.read(LENGTH.size):
         request = pickle.loads(requests.read(LENGTH.unpack(header)[0]))
-        answers.write(frame(_answer(request)))
+        answer = pickle.dumps(_answer(request), pickle.HIGHEST_PROTOCOL)
+        answers.write(LENGTH.pack(len(answer)) + answer)
         answers.flush()
 
 

@@ -6,8 +6,8 @@ import os
 import pickle
 import signal
 import sys
-from collections.abc import AsyncIterator
-from typing import Any
+from collections.abc import AsyncIterator, Collection
+from dataclasses import dataclass
 
 from controlplane.runtime import worker_process
 from controlplane.runtime.errors import PlanningError
@@ -16,7 +16,32 @@ from controlplane.runtime.jobs import Job, Solution
 LOAD_TIMEOUT_S = 180.0
 
 
+@dataclass(frozen=True)
+class Parcel:
+    """A job, pickled, with what those who pass it on need to know of it."""
+
+    mechanism: str
+    time_limit_s: float
+    grace_s: float
+    body: bytes
+
+    @classmethod
+    async def of(cls, job: Job) -> "Parcel":
+        body = await asyncio.to_thread(pickle.dumps, job, pickle.HIGHEST_PROTOCOL)
+        return cls(job.scenario.mechanism, job.time_limit_s, job.grace_s, body)
+
+
+async def solution_in(answer: bytes) -> Solution:
+    """Raises the solver's own failure, if that is what the worker answered."""
+    result: Solution | PlanningError = await asyncio.to_thread(pickle.loads, answer)
+    if isinstance(result, PlanningError):
+        raise result
+    return result
+
+
 class _Worker:
+    """Every failure that it raises leaves the process unusable."""
+
     def __init__(self, process: asyncio.subprocess.Process) -> None:
         self._process = process
         self.loaded: set[str] = set()
@@ -38,15 +63,11 @@ class _Worker:
     def alive(self) -> bool:
         return self._process.returncode is None
 
-    async def solve(self, job: Job) -> Solution | PlanningError:
-        """Returns the solver's own failure. Raises one that leaves the process unusable."""
-        mechanism = job.scenario.mechanism
+    async def load(self, mechanism: str) -> None:
         if mechanism not in self.loaded:
-            if failure := await self._ask(mechanism, LOAD_TIMEOUT_S):
+            if failure := pickle.loads(await self.ask(pickle.dumps(mechanism), LOAD_TIMEOUT_S)):
                 raise failure
             self.loaded.add(mechanism)
-        answer: Solution | PlanningError = await self._ask(job, job.time_limit_s + job.grace_s)
-        return answer
 
     async def kill(self) -> None:
         if self.alive:
@@ -54,22 +75,21 @@ class _Worker:
                 os.killpg(self._process.pid, signal.SIGKILL)
         await self._process.communicate()
 
-    async def _ask(self, request: Job | str, timeout_s: float) -> Any:
+    async def ask(self, request: bytes, timeout_s: float) -> bytes:
         stdin, stdout = self._process.stdin, self._process.stdout
         assert stdin is not None
         assert stdout is not None
         try:
             async with asyncio.timeout(timeout_s):
-                stdin.write(worker_process.frame(request))
+                stdin.write(worker_process.LENGTH.pack(len(request)) + request)
                 await stdin.drain()
                 header = await stdout.readexactly(worker_process.LENGTH.size)
-                body = await stdout.readexactly(worker_process.LENGTH.unpack(header)[0])
+                return await stdout.readexactly(worker_process.LENGTH.unpack(header)[0])
         except TimeoutError:
             raise PlanningError("timeout", f"the solver gave no plan in {timeout_s:g} s") from None
         except (asyncio.IncompleteReadError, ConnectionError):
             status = await self._process.wait()
             raise PlanningError("crashed", f"the worker exited with status {status}") from None
-        return pickle.loads(body)
 
 
 class Turns:
@@ -83,6 +103,10 @@ class Turns:
         self._size = size
         self._running: list[float] = []
         self._waiting: dict[asyncio.Event, float] = {}
+
+    def resize(self, size: int) -> None:
+        self._size = size
+        self._admit()
 
     @contextlib.asynccontextmanager
     async def take(self, time_limit_s: float) -> AsyncIterator[None]:
@@ -113,25 +137,50 @@ class LocalWorkers:
     """Worker processes on this machine. They start when first needed, and stay loaded."""
 
     def __init__(self, size: int) -> None:
+        self._size = size
         self._turns = Turns(size)
         self._idle: list[_Worker] = []
+        self._warming: list[asyncio.Task[None]] = []
+
+    def warm_up(self, mechanisms: Collection[str]) -> None:
+        self._warming += (asyncio.create_task(self._warm(mechanisms)) for _ in range(self._size))
 
     async def solve(self, job: Job) -> Solution:
         async with self._turns.take(job.time_limit_s):
-            self._idle = [worker for worker in self._idle if worker.alive]
-            self._idle.sort(key=lambda worker: job.scenario.mechanism in worker.loaded)
-            worker = self._idle.pop() if self._idle else await _Worker.spawn()
-            try:
-                answer = await worker.solve(job)
-            except BaseException:
-                await worker.kill()
-                raise
-            self._idle.append(worker)
-        if isinstance(answer, PlanningError):
-            raise answer
-        return answer
+            answer = await self.answer(await Parcel.of(job))
+        return await solution_in(answer)
+
+    async def answer(self, parcel: Parcel) -> bytes:
+        """Solve at once, out of turn."""
+        while not self._idle and (warming := [task for task in self._warming if not task.done()]):
+            await asyncio.wait(warming, return_when=asyncio.FIRST_COMPLETED)
+        self._idle = [worker for worker in self._idle if worker.alive]
+        self._idle.sort(key=lambda worker: parcel.mechanism in worker.loaded)
+        worker = self._idle.pop() if self._idle else await _Worker.spawn()
+        async with self._using(worker):
+            await worker.load(parcel.mechanism)
+            return await worker.ask(parcel.body, parcel.time_limit_s + parcel.grace_s)
 
     async def close(self) -> None:
         """End the idle workers. Cancelling a solve ends the one that was running it."""
+        for task in self._warming:
+            task.cancel()
+        await asyncio.gather(*self._warming, return_exceptions=True)
         while self._idle:
             await self._idle.pop().kill()
+
+    async def _warm(self, mechanisms: Collection[str]) -> None:
+        with contextlib.suppress(PlanningError):  # The first solve will meet it again, and say so.
+            worker = await _Worker.spawn()
+            async with self._using(worker):
+                for mechanism in mechanisms:
+                    await worker.load(mechanism)
+
+    @contextlib.asynccontextmanager
+    async def _using(self, worker: _Worker) -> AsyncIterator[None]:
+        try:
+            yield
+        except BaseException:
+            await worker.kill()
+            raise
+        self._idle.append(worker)

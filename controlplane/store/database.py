@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,7 +15,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy.dialects import postgresql, sqlite
 
-from controlplane.store import schema
+from controlplane.store import lease
 from controlplane.store.errors import DeposedError, StoreError
 from edgemarket.internal.schema import InputError
 
@@ -23,12 +24,9 @@ T = TypeVar("T")
 
 _BUSY_TIMEOUT_S = 3
 _MIGRATION_LOCK = 0x65646765
-# A controller paused in mid-transaction holds locks that keep its successor waiting.
-_POSTGRES = {
-    "connect_timeout": 5,
-    "tcp_user_timeout": 10_000,
-    "options": "-c idle_in_transaction_session_timeout=3s -c lock_timeout=10s",
-}
+_POSTGRES = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "application_name": "edgemarket"}
+"""Defaults, which a URL may overrule."""
+_SESSION = "-c idle_in_transaction_session_timeout=30s -c lock_timeout=10s -c client_encoding=UTF8"
 
 
 def open_engine(url: str, field: str = "database") -> sa.Engine:
@@ -48,10 +46,12 @@ def open_engine(url: str, field: str = "database") -> sa.Engine:
         parsed = None
     if parsed is None or parsed.get_backend_name() not in ("postgres", "postgresql"):
         raise InputError.of(field, "should be a URL such as postgresql://USER@HOST/DATABASE")
+    defaults = {name: value for name, value in _POSTGRES.items() if name not in parsed.query}
+    options = " ".join((_SESSION, *parsed.normalized_query.get("options", ())))
     try:
         return sa.create_engine(
             parsed.set(drivername="postgresql+psycopg"),
-            connect_args=_POSTGRES,
+            connect_args=defaults | {"options": options},
             hide_parameters=True,
             pool_pre_ping=True,
         )
@@ -75,13 +75,17 @@ def transact(engine: sa.Engine, work: Callable[[sa.Connection], T], writing: boo
     options: dict[str, Any] = {"writing": writing}
     if not writing and engine.dialect.name == "postgresql":
         options["isolation_level"] = "REPEATABLE READ"
+    return _run(engine, work, options)
+
+
+def _run(engine: sa.Engine, work: Callable[[sa.Connection], T], options: Mapping[str, Any]) -> T:
     try:
         with engine.connect().execution_options(**options) as connection, connection.begin():
             return work(connection)
     except sa.exc.SQLAlchemyError as error:
         cause = str(getattr(error, "orig", None) or type(error).__name__)
         failure = StoreError(f"the database failed: {cause.splitlines()[0]}")
-        if writing and getattr(error, "connection_invalidated", False):
+        if options["writing"] and getattr(error, "connection_invalidated", False):
             # The commit may have happened all the same.
             raise DeposedError(*failure.args) from None
         raise failure from None
@@ -90,6 +94,8 @@ def transact(engine: sa.Engine, work: Callable[[sa.Connection], T], writing: boo
 def migrate(connection: sa.Connection) -> None:
     """Bring the database to this release's schema."""
     if connection.dialect.name == "postgresql":
+        if (encoding := connection.exec_driver_sql("SHOW server_encoding").scalar()) != "UTF8":
+            raise InputError.of("database", f"has the encoding {encoding}; create it with UTF8")
         connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '60s'")
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
     config = Config(attributes={"connection": connection})
@@ -140,12 +146,13 @@ class Database:
 
     def __init__(self, url: str) -> None:
         self.engine = open_engine(url)
-        self.term: int | None = None
+        self.term = Term(self, None)
+        """The latest one that this controller has won."""
         self.writable = True
         """Whether the latest write succeeded."""
-        self.deposed = asyncio.Event()
         self._writer = ThreadPoolExecutor(1, "store-write")
         self._readers = ThreadPoolExecutor(2, "store-read")
+        self._leaser = ThreadPoolExecutor(1, "store-lease")
 
     @property
     def is_shared(self) -> bool:
@@ -166,26 +173,70 @@ class Database:
     async def write(
         self, change: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        term = self.term
+        return await self.term.write(change, *args, **kwargs)
 
+    async def write_in(self, term: int | None, change: Callable[[sa.Connection], T]) -> T:
         def work(connection: sa.Connection) -> T:
-            # The lock lets the lease be renewed, and makes a takeover wait for this transaction.
-            current = sa.select(schema.leader.c.term).with_for_update(read=True, key_share=True)
-            if connection.scalar(current) != term:
-                raise DeposedError("another controller has taken over")
-            return change(connection, *args, **kwargs)
+            lease.fence(connection, term)
+            return change(connection)
 
         try:
             result = await asyncio.wrap_future(self._writer.submit(transact, self.engine, work))
-        except StoreError as error:
+        except StoreError:
             self.writable = False
-            if isinstance(error, DeposedError) and term == self.term:
-                self.deposed.set()
             raise
         self.writable = True
         return result
 
+    async def claim(self, address: str, lease_s: float) -> lease.Claim:
+        """Try for the lease. Winning it begins a new `term`."""
+        asked = time.monotonic()
+        claim = await self._on_lease(lambda connection: lease.claim(connection, address, lease_s))
+        if claim.term is not None:
+            self.term = Term(self, claim.term, asked + lease_s if self.is_shared else float("inf"))
+        return claim
+
+    async def renew(self, lease_s: float) -> bool:
+        """Whether the lease was still this term's. Renewing for 0 s gives it up."""
+        term, asked = self.term, time.monotonic()
+        held = await self._on_lease(lambda c: lease.renew(c, term.number or 0, lease_s))
+        term.valid_until = asked + lease_s if held else 0.0
+        return held
+
+    async def _on_lease(self, work: Callable[[sa.Connection], T]) -> T:
+        """On a thread of its own, so that no long write or read makes the lease run out."""
+        options: dict[str, Any] = {"writing": True}
+        if self.is_shared:
+            options["isolation_level"] = "AUTOCOMMIT"
+        return await asyncio.wrap_future(self._leaser.submit(_run, self.engine, work, options))
+
     def close(self) -> None:
-        self._writer.shutdown()
-        self._readers.shutdown()
+        for threads in (self._writer, self._readers, self._leaser):
+            threads.shutdown()
         self.engine.dispose()
+
+
+class Term:
+    """One spell as leader. What began in it cannot write in a later one, even of this process."""
+
+    def __init__(self, database: Database, number: int | None, valid_until: float = 0.0) -> None:
+        self._database = database
+        self.number = number
+        self.valid_until = valid_until
+        """On the monotonic clock, and never later than the database will let the lease go."""
+        self.deposed = asyncio.Event()
+        """Set when a write was fenced off, or when nobody can say whether it was committed."""
+
+    def is_valid(self) -> bool:
+        return time.monotonic() < self.valid_until and not self.deposed.is_set()
+
+    async def write(
+        self, change: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        try:
+            if self.deposed.is_set():
+                raise DeposedError("this controller no longer leads")
+            return await self._database.write_in(self.number, lambda c: change(c, *args, **kwargs))
+        except DeposedError:
+            self.deposed.set()
+            raise

@@ -1,5 +1,6 @@
 """Epochs: committing one with its plan, desired states and ledger entries, and reading back."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -10,6 +11,9 @@ from controlplane.store.database import upsert
 from controlplane.store.plans import StoredPlan
 from controlplane.store.schema import epochs, nodes, plans
 from controlplane.store.schema import ledger as ledger_table
+
+PRUNED_AT_ONCE = 100
+"""Epochs. Every other write waits while they are deleted."""
 
 
 @dataclass(frozen=True)
@@ -50,15 +54,20 @@ def commit(connection: sa.Connection, pool: str, change: Commit) -> None:
     ledger.post(connection, pool, number, change.micros)
 
 
-def prune(connection: sa.Connection, pool: str, before: float, kept_plans: int) -> None:
-    """Drop history from before a time, and all but the latest plans. The epoch in force stays."""
+def prune(connection: sa.Connection, pool: str, before: float, kept_plans: int) -> bool:
+    """Drop history from before a time, and all but the latest plans. The epoch in force stays.
+
+    Returns whether there may be more to drop.
+    """
     newest = read_epoch(connection, pool, 0)
     if newest is None:
-        return
-    expired = sa.select(sa.func.max(epochs.c.number)).where(
-        epochs.c.pool == pool, epochs.c.time < before, epochs.c.number < newest.number
+        return False
+    oldest = sa.select(epochs.c.number, epochs.c.time).where(
+        epochs.c.pool == pool, epochs.c.number < newest.number
     )
-    last = connection.scalar(expired) or 0
+    rows = connection.execute(oldest.order_by(epochs.c.number).limit(PRUNED_AT_ONCE)).all()
+    expired = [row.number for row in itertools.takewhile(lambda row: row.time < before, rows)]
+    last = max(expired, default=0)
     connection.execute(epochs.delete().where(epochs.c.pool == pool, epochs.c.number <= last))
     entry = ledger_table.c
     connection.execute(ledger_table.delete().where(entry.pool == pool, entry.epoch <= last))
@@ -67,6 +76,7 @@ def prune(connection: sa.Connection, pool: str, before: float, kept_plans: int) 
     by_count = connection.scalar(latest.offset(kept_plans - 1).limit(1)) or 0
     by_time = connection.scalar(latest.where(plans.c.epoch <= last + 1).limit(1)) or 0
     connection.execute(plans.delete().where(mine, plans.c.epoch < max(by_count, by_time)))
+    return len(expired) == PRUNED_AT_ONCE
 
 
 def read_epochs(connection: sa.Connection, pool: str, before: int, limit: int) -> list[Epoch]:

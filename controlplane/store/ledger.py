@@ -57,21 +57,25 @@ def read(connection: sa.Connection, pool: str, kind: str, name: str, after_epoch
         wanted = {"pool": pool, "kind": kind, "account": name}
         return [table.c[column] == value for column, value in wanted.items() if value]
 
-    sums = totals.select().where(*matching(totals)).order_by(totals.c.kind, totals.c.account)
     later = [*matching(ledger), ledger.c.epoch > after_epoch]
+    if name:  # With the whole key spelled out, it takes one look-up an epoch and no scan.
+        own = epochs.alias()
+        kept = sa.select(own.c.number).where(own.c.pool == pool, own.c.number > after_epoch)
+        later[-1:] = [ledger.c.epoch.in_(kept), ledger.c.kind.in_((SERVICE, NODE))]
     page_end = sa.select(ledger.c.epoch).where(*later).order_by(ledger.c.epoch)
     last = connection.scalar(page_end.offset(PAGE_ENTRIES - 1).limit(1)) or 0
     query = (
         sa.select(ledger, epochs.c.time)
         .join(epochs, (epochs.c.pool == ledger.c.pool) & (epochs.c.number == ledger.c.epoch))
         .where(*later, ledger.c.epoch <= last if last else sa.true())
-        .order_by(ledger.c.epoch, ledger.c.kind, ledger.c.account)
     )
+    sums = connection.execute(totals.select().where(*matching(totals)))
+    # Sorted here, since each database has its own idea of the order of text.
     return Page(
-        {Account(row.kind, row.account): row.micros for row in connection.execute(sums)},
-        [
+        dict(sorted((Account(row.kind, row.account), row.micros) for row in sums)),
+        sorted(
             Entry(row.epoch, row.time, Account(row.kind, row.account), row.micros)
             for row in connection.execute(query)
-        ],
+        ),
         next_after_epoch=last,
     )

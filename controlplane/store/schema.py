@@ -7,7 +7,6 @@ from sqlalchemy import (
     BigInteger,
     Column,
     Double,
-    Index,
     Integer,
     LargeBinary,
     MetaData,
@@ -65,7 +64,6 @@ epochs = Table(
     Column("moves", Integer, nullable=False),
     Column("admitted", Integer, nullable=False),
     Column("refused", Integer, nullable=False),
-    Index("epochs_by_time", "pool", "time"),
 )
 
 # A plan is stored once, by the epoch that solved it. Both documents are JSON under zlib.
@@ -87,6 +85,7 @@ ledger = Table(
     Column("kind", Text, primary_key=True),
     Column("account", Text, primary_key=True),
     Column("micros", BigInteger, nullable=False),
+    sqlite_with_rowid=False,  # By far the largest table. SQLite would store each key twice.
 )
 
 totals = Table(

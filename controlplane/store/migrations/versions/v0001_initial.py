@@ -14,6 +14,7 @@ def _table(name: str, /, key: dict[str, Any], **required: Any) -> None:
         name,
         *(Column(n, kind, primary_key=True, autoincrement=False) for n, kind in key.items()),
         *(Column(n, kind, nullable=False) for n, kind in required.items()),
+        sqlite_with_rowid=name != "ledger",
     )
 
 
@@ -34,7 +35,6 @@ def upgrade() -> None:
         admitted=Integer,
         refused=Integer,
     )
-    op.create_index("epochs_by_time", "epochs", ["pool", "time"])
     _table(
         "plans",
         {"pool": Text, "epoch": BigInteger},

@@ -1,0 +1,31 @@
+"""Things to store."""
+
+from controlplane.store import history
+from controlplane.store.history import Commit, Epoch
+from controlplane.store.ledger import NODE, SERVICE, Account
+from controlplane.store.plans import StoredPlan
+
+AWKWARD = [
+    "o'; DROP TABLE entries; --",
+    "100% _x_ \\",
+    ":name ? %(a)s $1",
+    "Ünï 節点 🙂",
+    "A",
+    "a",
+    "a ",
+]
+
+
+def plan(number):
+    return StoredPlan("auto 10", b"\0scenario %d" % number, b"\xffplan %d" % number)
+
+
+def commit(run, number, planned_in=None, pool="p", time=None, nodes=None, micros=None):
+    """An epoch at second `number`, in which service a pays 10 and node n costs 3."""
+    planned_in = planned_in or number
+    epoch = Epoch(number, float(time or number), planned_in, 1 / 3, 0.1, 2, 1, 0)
+    if micros is None:
+        micros = {Account(SERVICE, "a"): 10, Account(NODE, "n"): 3}
+    solved = plan(number) if planned_in == number else None
+    run(history.commit, pool, Commit(epoch, solved, nodes or {}, micros))
+    return epoch
