@@ -3,7 +3,7 @@
     python -m benchmarks.market_speed [SERVICESxNODES ...]
 
 `auto` is timed from scenario to plan. CVXPY is timed from arrays to prices, so it is spared the
-reading and the writing. Above a million pairs it is left out.
+reading and the writing. Above a million pairs it is left out. Times are CPU seconds.
 """
 
 import random
@@ -29,9 +29,9 @@ MARKET = Market()
 
 
 def timed(run, *arguments):
-    start = time.perf_counter()
+    start = time.process_time()
     result = run(*arguments)
-    return time.perf_counter() - start, result
+    return time.process_time() - start, result
 
 
 def with_changed_bids(scenario, seed):

@@ -155,6 +155,14 @@ def test_the_same_input_gives_the_same_plan_and_moves_nothing():
         assert solved(scenario, previous=plan) == plan
 
 
+def test_a_tiny_purchase_that_has_become_a_loss_is_not_kept():
+    def scenario(value):
+        return market({"large": 1e6, "tiny": 1e-9}, {"s": bid(1e9, large=1, tiny=value)}, "profit")
+
+    plan = solved(scenario(0.5), previous=solved(scenario(1)))
+    assert prices(plan) == exactly({"large": 1, "tiny": 0.5})
+
+
 def test_ties_keep_the_previous_placements_when_something_else_changes():
     nodes = {f"n{index}": 1 for index in range(6)}
     bids = {f"s{index}": bid(1, **dict.fromkeys(nodes, 1)) for index in range(6)}

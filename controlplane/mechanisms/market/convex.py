@@ -60,7 +60,7 @@ def _welfare(
     weights = market.budgets / money_unit
     keeps = np.isfinite(market.max_rates)
     if not keeps.any():
-        return weights @ log(bought), caps
+        return log(bought) @ weights, caps
     kept = cp.Variable(len(keeps), nonneg=True)
     utility = bought + multiply(keeps, kept)
-    return weights @ log(utility) - (value_unit / money_unit) @ kept, caps
+    return log(utility) @ weights - kept @ (value_unit / money_unit), caps

@@ -71,7 +71,8 @@ def residual(market: MarketArrays, result: Equilibrium) -> float:
     buyer, node, buyers = market.buyer[result.pairs], market.node[result.pairs], len(market.budgets)
     sold = totals(node, result.vcpus, len(market.vcpus))
     spent = totals(buyer, result.vcpus * result.prices[node], buyers)
-    value = totals(buyer, result.vcpus * market.value[result.pairs], buyers)
+    worth = market.value[result.pairs]
+    value = totals(buyer, result.vcpus * worth, buyers)
     rates = market.best_rates(result.prices)
     with np.errstate(all="ignore"):
         wanted = np.minimum(market.max_values, market.budgets / rates)
@@ -83,7 +84,7 @@ def residual(market: MarketArrays, result: Equilibrium) -> float:
             market.reserves / result.prices,
             spent / market.budgets,
             value / market.max_values,
-            spent / (np.minimum(rates, market.max_rates) * value),
+            result.prices[node] / (np.minimum(rates, market.max_rates)[buyer] * worth),
             (wanted / value)[keen],
         )
     # 0 / 0 breaches nothing, and fmax passes over it.
