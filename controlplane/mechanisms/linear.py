@@ -74,6 +74,7 @@ class Program:
         self._rows: list[Floats] = [np.zeros((2, 0))]
         self._terms: list[list[NDArray[Any]]] = []
         self._gains: list[list[NDArray[Any]]] = []
+        self._conditions: list[list[NDArray[Any]]] = []
 
     def variables(
         self,
@@ -120,6 +121,12 @@ class Program:
         """Add coefficient × variable to each row. Terms that meet in one row are summed."""
         self._terms.append(_flat(rows, variables, coefficients))
 
+    def only_if(self, rows: ArrayLike, binaries: ArrayLike, value: bool) -> None:
+        """Let each row bind only while its binary has `value`: for when no big-M is known."""
+        block = _flat(rows, binaries, value)
+        if block[0].size:
+            self._conditions.append(block)
+
     def reward(self, variables: ArrayLike, gains: ArrayLike) -> None:
         """Add gain × variable to the objective."""
         self._gains.append(_flat(variables, gains))
@@ -132,14 +139,11 @@ class Program:
         time_limit_s: float = math.inf,
         *,
         engine: Engine | None = None,
-        relaxed: bool = False,
         relative_gap: float = 1e-7,
         node_limit: int | None = None,
-        hint: tuple[Indices, Floats] | None = None,
     ) -> Result:
-        """Solve with `engine`: by default GLOP, or HiGHS when there are integer variables.
+        """Solve with `engine`: by default GLOP, HiGHS for integers, or SCIP for `only_if`.
 
-        `relaxed` drops integrality, and `hint` gives some variables' values in a good solution.
         Trouble in the solver comes back as `Status.UNKNOWN`.
         """
         if time_limit_s <= 0:
@@ -149,12 +153,11 @@ class Program:
             if (lower > 0).any() or (upper < 0).any():
                 return Result(Status.INFEASIBLE, bound=-math.inf)
             return Result(Status.OPTIMAL, 0.0, 0.0, duals=np.zeros(self.row_count))
-        model = self._model(relaxed)
+        model = self._model()
         mixed = any(model.variables.integers)
-        engine = engine or ("highs" if mixed else "glop")
+        engine = engine or ("scip" if self._conditions else "highs" if mixed else "glop")
         parameters = parameters_pb2.SolveParametersProto()
         parameters.time_limit.FromTimedelta(timedelta(seconds=min(time_limit_s, _LONGEST_S)))
-        extras = model_parameters_pb2.ModelSolveParametersProto()
         if engine == "highs":
             parameters.highs.int_options["threads"] = 1
         if mixed:
@@ -162,18 +165,13 @@ class Program:
             parameters.absolute_gap_tolerance = 0.0
             if node_limit is not None:
                 parameters.node_limit = node_limit
-            if hint is not None:
-                order = np.argsort(hint[0])
-                hinted = extras.solution_hints.add().variable_values
-                hinted.ids.extend(hint[0][order].tolist())
-                hinted.values.extend(hint[1][order].tolist())
         try:
             reply = solver.solve(
                 model,
                 _ENGINES[engine],
                 parameters_pb2.SolverInitializerProto(),
                 parameters,
-                extras,
+                model_parameters_pb2.ModelSolveParametersProto(),
                 None,
                 callback_pb2.CallbackRegistrationProto(),
                 None,
@@ -183,33 +181,46 @@ class Program:
             return Result(Status.UNKNOWN)
         return _result(reply)
 
-    def _model(self, relaxed: bool) -> model_pb2.ModelProto:
+    def _model(self) -> model_pb2.ModelProto:
         model = model_pb2.ModelProto()
         lower, upper, integer = np.hstack(self._variables)
         model.variables.ids.extend(range(self.variable_count))
         model.variables.lower_bounds.extend(lower.tolist())
         model.variables.upper_bounds.extend(upper.tolist())
-        model.variables.integers.extend(((integer > 0) & (not relaxed)).tolist())
-        lower, upper = np.hstack(self._rows)
-        model.linear_constraints.ids.extend(range(self.row_count))
-        model.linear_constraints.lower_bounds.extend(lower.tolist())
-        model.linear_constraints.upper_bounds.extend(upper.tolist())
+        model.variables.integers.extend((integer > 0).tolist())
         model.objective.maximize = True
         if self._gains:
             variables, gains = map(np.concatenate, zip(*self._gains, strict=True))
             summed = np.bincount(variables, gains, self.variable_count)
             model.objective.linear_coefficients.ids.extend(np.flatnonzero(summed).tolist())
             model.objective.linear_coefficients.values.extend(summed[summed != 0].tolist())
-        if self._terms:
-            rows, variables, values = map(np.concatenate, zip(*self._terms, strict=True))
-            shape = (self.row_count, self.variable_count)
-            matrix = sparse.csr_array((values.astype(float), (rows, variables)), shape=shape)
-            matrix.eliminate_zeros()
-            entries = matrix.tocoo()
-            model.linear_constraint_matrix.row_ids.extend(entries.row.tolist())
-            model.linear_constraint_matrix.column_ids.extend(entries.col.tolist())
-            model.linear_constraint_matrix.coefficients.extend(entries.data.tolist())
+        matrix = self._matrix()
+        lower, upper = np.hstack(self._rows)
+        for rows, binaries, values in self._conditions:
+            for row, binary, value in zip(rows, binaries, values, strict=True):
+                condition = model.indicator_constraints[len(model.indicator_constraints)]
+                condition.indicator_id, condition.activate_on_zero = binary, not value
+                condition.lower_bound, condition.upper_bound = lower[row], upper[row]
+                span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+                condition.expression.ids.extend(matrix.indices[span].tolist())
+                condition.expression.values.extend(matrix.data[span].tolist())
+                matrix.data[span], lower[row], upper[row] = 0.0, -math.inf, math.inf
+        model.linear_constraints.ids.extend(range(self.row_count))
+        model.linear_constraints.lower_bounds.extend(lower.tolist())
+        model.linear_constraints.upper_bounds.extend(upper.tolist())
+        matrix.eliminate_zeros()
+        entries = matrix.tocoo()
+        model.linear_constraint_matrix.row_ids.extend(entries.row.tolist())
+        model.linear_constraint_matrix.column_ids.extend(entries.col.tolist())
+        model.linear_constraint_matrix.coefficients.extend(entries.data.tolist())
         return model
+
+    def _matrix(self) -> sparse.csr_array:
+        shape = (self.row_count, self.variable_count)
+        if not self._terms:
+            return sparse.csr_array(shape)
+        rows, variables, values = map(np.concatenate, zip(*self._terms, strict=True))
+        return sparse.csr_array((values.astype(float), (rows, variables)), shape=shape)
 
 
 def _block(shape: int | tuple[int, ...], *fields: ArrayLike) -> Floats:

@@ -3,15 +3,15 @@
 from controlplane.mechanisms.interface import Deadline, Mechanism, Table
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.mechanisms.pricing import report
-from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.plan import METHODS, PricingPlan
 from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario, PricingService
 from controlplane.mechanisms.pricing.settings import PricingSettings
 
 
 class Pricing(Mechanism[PricingScenario, PricingPlan]):
     name = "pricing"
-    methods = ("auto",)
-    live_methods = ("auto",)
+    methods = METHODS
+    live_methods = METHODS
     scenario_type = PricingScenario
     plan_type = PricingPlan
     node_type = PricingNode
@@ -19,7 +19,9 @@ class Pricing(Mechanism[PricingScenario, PricingPlan]):
     generator_type = PricingSettings
 
     def load_solvers(self) -> None:
-        from controlplane.mechanisms.pricing import solve, verify  # noqa: F401
+        from controlplane.mechanisms.pricing import solve, warm_up  # noqa: F401
+
+        warm_up.warm_up()
 
     def solve(
         self,
@@ -47,3 +49,19 @@ class Pricing(Mechanism[PricingScenario, PricingPlan]):
         from controlplane.mechanisms.pricing.generate import generate
 
         return generate(settings)
+
+    def explain_node(
+        self, scenario: PricingScenario, plan: PricingPlan, node_id: str, deadline: Deadline
+    ) -> list[Table]:
+        """Why the node is off or has its price. Raises InputError for an unknown node."""
+        from controlplane.mechanisms.pricing.explain import explain_node
+
+        return explain_node(scenario, plan, node_id, deadline)
+
+    def explain_service(
+        self, scenario: PricingScenario, plan: PricingPlan, service_id: str
+    ) -> list[Table]:
+        """Why the service is where it is, or refused. Raises InputError for an unknown service."""
+        from controlplane.mechanisms.pricing.explain import explain_service
+
+        return explain_service(scenario, plan, service_id)

@@ -3,6 +3,8 @@
 from controlplane.mechanisms.interface import Plan
 from edgemarket.internal.schema import Id, Model, Number
 
+METHODS = ("auto", "duality", "kkt", "single-node")
+
 
 class NodePlan(Model):
     active: bool
@@ -22,9 +24,15 @@ class Flow(Model):
 class ServicePlan(Model):
     admitted: bool
     reason: str | None = None
+    least_budget: Number | None = None
+    """For a refused service, a budget that would admit it if nothing else changed."""
+    least_max_delay_ms: Number | None = None
+    """For a refused service, a delay limit that would admit it if nothing else changed."""
     offers: dict[Id, Number]
     flows: tuple[Flow, ...]
     spot: dict[Id, Number] | None = None
+    spot_barred: tuple[Id, ...] = ()
+    """Nodes on whose spot market it could not bid, because others' images fill the storage."""
 
     def purchases(self) -> dict[str, float]:
         """vCPUs bought at posted prices, by node, with the cloud as one more."""
@@ -36,5 +44,10 @@ class ServicePlan(Model):
 
 class PricingPlan(Plan):
     spot_profit: Number | None = None
+    """None when no spot market was held."""
+    spot_cut_short: bool = False
+    """The spot market ran out of time, so it was rationed and did not clear."""
+    scenario_digest: str | None = None
+    """Tells the next epoch whether anything has changed."""
     nodes: dict[Id, NodePlan]
     services: dict[Id, ServicePlan]

@@ -1,12 +1,11 @@
 """A pricing scenario as arrays, and a solution in the same terms."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from controlplane.mechanisms.pricing.scenario import (
     NEGLIGIBLE_VCPUS,
@@ -19,22 +18,33 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
+ROUNDING = 1e-10
+"""Amounts that differ by this share are equal."""
+PROVEN = 1e-6
+"""A profit within this share of a bound is optimal."""
+
 
 @dataclass(frozen=True)
 class Problem:
     """The posted stage. It holds only the services with demand, and the sites where they have it.
 
-    Arrays are indexed by service, site and node, in that order. Prices are per node, NaN when off.
+    Arrays are indexed by service, node and site, in that order. Money is counted in `money_unit`,
+    so that the currency changes neither the tolerances nor the course of a search.
     """
 
     sites: Sequence[str]
     nodes: Sequence[str]
     services: Sequence[str]
+    money_unit: float
     quotas: bool
+    flat: bool
     cloud_price: float
     menus: Sequence[Floats]
-    delay_ms: Floats
-    """Zero where there is no way, which `eligible` rules out."""
+    """Each node's prices, rising. A node with none stays off."""
+    ranged: Flags
+    """The nodes whose menu is a whole price range."""
+    saved_ms: Floats
+    """By node and site, how much quicker the node is than the cloud; zero where there is no way."""
     cloud_delay_ms: Floats
     eligible: Flags
     vcpus: Floats
@@ -52,26 +62,216 @@ class Problem:
     @cached_property
     def placeable(self) -> Flags:
         """By service and node: whether the node can serve any of the service's demand."""
-        return np.asarray(self.eligible.any(axis=1))
+        return np.asarray(self.eligible.any(axis=2) & ~np.isnan(self.lowest_prices))
+
+    @cached_property
+    def lowest_prices(self) -> Floats:
+        return np.array([menu[0] if menu.size else np.nan for menu in self.menus])
+
+    @cached_property
+    def highest_prices(self) -> Floats:
+        return np.array([menu[-1] if menu.size else np.nan for menu in self.menus])
+
+    @cached_property
+    def tie(self) -> float:
+        """Costs per vCPU that differ by less are equal to a service."""
+        prices = np.concatenate([[self.cloud_price], *self.menus])
+        return 1e-8 * float(prices.min(initial=1.0, where=prices > 0))
+
+    @cached_property
+    def needed_ms(self) -> Floats:
+        """By service and site, how much quicker than the cloud its mean delay has to be."""
+        limit = self.max_delay_ms[:, None]
+        short = self.cloud_delay_ms - limit
+        return np.where((np.abs(short) > ROUNDING * limit) & (self.demand > 0), short, 0.0)
+
+    @cached_property
+    def spare_budget(self) -> Floats:
+        """What each service would have left if it bought everything from the cloud."""
+        spare = self.budget - self.cloud_price * self.demand.sum(axis=1)
+        return np.where(np.abs(spare) > ROUNDING * self.budget, spare, 0.0)
+
+    @cached_property
+    def dependent(self) -> Flags:
+        """The services that the cloud alone cannot serve. Only they can be refused."""
+        return np.asarray((self.needed_ms > 0).any(axis=1) | (self.spare_budget < 0))
+
+    @cached_property
+    def budget_may_bind(self) -> Flags:
+        dearest = np.where(self.placeable, self.highest_prices, 0.0).max(axis=1, initial=0.0)
+        return np.asarray(np.maximum(dearest, self.cloud_price) * self.demand.sum(1) > self.budget)
+
+    @cached_property
+    def delay_may_bind(self) -> Flags:
+        """By service and site."""
+        return np.asarray(self._least_saved_ms_for_a_discount < self.needed_ms)
+
+    @cached_property
+    def forced_share(self) -> Floats:
+        """By service and site, the most demand that may go to nodes when the cloud is preferred.
+
+        Only a limit can cause that. A delay limit does up to the point where it is met, unless the
+        service also wants a node that is slower than the cloud for its low price.
+        """
+        share = np.zeros(self.demand.shape)
+        for service in np.flatnonzero((self.needed_ms > 0).any(axis=1)):
+            quicker = self.eligible[service] & (self.saved_ms > 0)
+            least_ms = self.saved_ms.min(axis=0, initial=np.inf, where=quicker)
+            share[service] = np.clip(self.needed_ms[service] / least_ms, 0.0, 1.0)
+        limited = self.delay_may_bind | self.budget_may_bind[:, None]
+        return np.where(limited & (self._least_saved_ms_for_a_discount < 0), 1.0, share)
+
+    @cached_property
+    def _least_saved_ms_for_a_discount(self) -> Floats:
+        least_ms = np.zeros(self.demand.shape)
+        for service, penalty in enumerate(self.delay_penalty):
+            discount = self.cloud_price - self.lowest_prices
+            cheap = discount > 0 if penalty else discount >= 0
+            usable = self.eligible[service, cheap]
+            least_ms[service] = self.saved_ms[cheap].min(axis=0, initial=0.0, where=usable)
+        return least_ms
+
+    @cached_property
+    def highest_paid(self) -> Floats:
+        """By service and node, the highest price at which it could buy anything."""
+        highest = np.zeros(self.placeable.shape)
+        for service, forced in enumerate(self.forced_share > 0):
+            worth = np.where(forced, np.finfo(float).max, self.worth(service))
+            highest[service] = worth.max(axis=1, initial=-np.inf, where=self.eligible[service])
+        return highest
+
+    @cached_property
+    def classes(self) -> Sequence[Flags]:
+        """The dependent services by priority, highest first."""
+        ranks = np.unique(self.priority[self.dependent])[::-1]
+        return [self.dependent & (self.priority == rank) for rank in ranks]
+
+    def admissions(self, admitted: Flags) -> tuple[int, ...]:
+        """Compares greater for the better set of admitted services."""
+        return tuple(int((admitted & members).sum()) for members in self.classes)
+
+    def with_menus(self, menus: Sequence[Floats]) -> "Problem":
+        whole = [len(new) == len(old) for new, old in zip(menus, self.menus, strict=True)]
+        return replace(self, menus=menus, ranged=self.ranged & np.array(whole, dtype=bool))
+
+    def at_prices(self, prices: Floats) -> "Problem":
+        """With one price for each node, or none where it is NaN."""
+        menus = [np.array([] if np.isnan(price) else [price]) for price in prices]
+        return replace(self.with_menus(menus), flat=False)
+
+    def at_each_flat_price(self) -> Iterator["Problem"]:
+        for price in np.unique(np.concatenate([np.zeros(0), *self.menus])):
+            yield self.at_prices(np.array([price if price in m else np.nan for m in self.menus]))
+
+    def only(self, services: Indices) -> "Problem":
+        by_service = ("eligible", "demand", "budget", "delay_penalty", "max_delay_ms", "size_gb")
+        kept = {n: getattr(self, n)[services] for n in (*by_service, "priority", "placement_cost")}
+        return replace(self, services=[self.services[index] for index in services], **kept)
+
+    def worth(self, service: int) -> Floats:
+        """By node and site, the price up to which the service prefers the node to the cloud."""
+        worth = self.cloud_price + self.delay_penalty[service] * self.saved_ms
+        return np.asarray(worth + ROUNDING * np.abs(worth))
+
+
+@dataclass(frozen=True)
+class Purchase:
+    """One service's best response. It is placed on `nodes`, and the cloud serves the rest."""
+
+    nodes: Indices
+    flows: Floats
+    """vCPUs by each of `nodes` and site."""
+
+    @cached_property
+    def vcpus(self) -> Floats:
+        return np.asarray(self.flows.sum(axis=1))
 
 
 @dataclass(frozen=True)
 class Solution:
-    prices: Floats
-    admitted: Flags
-    offered: Flags
-    flows: Sequence[Floats]
-    """For each service, vCPUs by site and node. The cloud serves the rest."""
+    problem: Problem
+    posted: Floats
+    """A price for each node. Those that sell nothing are off whatever it says."""
+    purchases: Sequence[Purchase | None]
+    """None for a refused service."""
+
+    @cached_property
+    def admitted(self) -> Flags:
+        return np.array([purchase is not None for purchase in self.purchases], dtype=bool)
 
     @cached_property
     def bought(self) -> Floats:
-        return np.array([flow.sum(axis=0) for flow in self.flows]).reshape(self.offered.shape)
+        bought = np.zeros(self.problem.placement_cost.shape)
+        for service, purchase in enumerate(self.purchases):
+            if purchase:
+                bought[service, purchase.nodes] = purchase.vcpus
+        return bought
 
-    def profit(self, problem: Problem) -> float:
-        on = ~np.isnan(self.prices)
-        margin = (self.prices - problem.cost_per_vcpu)[on] @ self.bought.sum(axis=0)[on]
-        costs = problem.fixed_cost[on].sum() + problem.placement_cost[self.offered].sum()
-        return float(margin - costs)
+    @cached_property
+    def placed(self) -> Flags:
+        return self.bought > 0
+
+    @cached_property
+    def prices(self) -> Floats:
+        """NaN for a node that is off."""
+        return np.where(self.placed.any(axis=0), self.posted, np.nan)
+
+    @cached_property
+    def node_profits(self) -> Floats:
+        problem = self.problem
+        margin = (self.prices - problem.cost_per_vcpu) * self.bought.sum(axis=0)
+        placements = (problem.placement_cost * self.placed).sum(axis=0)
+        return np.nan_to_num(margin - problem.fixed_cost - placements)
+
+    @property
+    def profit(self) -> float:
+        return float(self.node_profits.sum())
+
+    @cached_property
+    def admissions(self) -> tuple[int, ...]:
+        return self.problem.admissions(self.admitted)
+
+    def of(self, problem: Problem) -> "Solution":
+        """The same decisions, judged by a problem that differs only in costs or in freedom."""
+        return Solution(problem, self.prices, self.purchases)
+
+    def beats(self, other: "Solution") -> bool:
+        """Whether this admits more, or as many and earns more by a margin beyond rounding."""
+        to_beat = other.profit + ROUNDING * abs(other.profit)
+        return (self.admissions, self.profit) > (other.admissions, to_beat)
+
+    def reaches(self, bound: float) -> bool:
+        return self.profit >= bound - PROVEN * max(abs(self.profit), 1e-3)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a method found, and what it proved."""
+
+    solution: Solution
+    bound: float
+    """No plan that admits as many services of each priority earns more."""
+    most_admitted: bool
+    """No plan admits more."""
+
+    @property
+    def optimal(self) -> bool:
+        return self.most_admitted and self.solution.reaches(self.bound)
+
+
+def cloud_only(problem: Problem) -> Solution:
+    """The plan that is always valid: every node is off."""
+    nothing = Purchase(np.zeros(0, dtype=np.intp), np.zeros((0, len(problem.sites))))
+    purchases = [None if dependent else nothing for dependent in problem.dependent]
+    return Solution(problem, np.full(len(problem.nodes), np.nan), purchases)
+
+
+def best_of(first: Solution, *others: Solution | None) -> Solution:
+    """The earliest of the best."""
+    for other in others:
+        if other and other.beats(first):
+            first = other
+    return first
 
 
 def wanted(service: PricingService) -> dict[str, float]:
@@ -86,40 +286,66 @@ def build_problem(scenario: PricingScenario) -> Problem:
     used = set().union(*demands)
     sites = [site for site in scenario.sites if site.id in used]
     site_ids = [site.id for site in sites]
-    delay_ms = delay_matrix(scenario, site_ids, [node.site for node in nodes])
     demand = np.array([[row.get(site, 0.0) for site in site_ids] for row in demands])
     demand = demand.reshape(len(services), len(sites))
-    vcpus = _column(nodes, "vcpus")
-    eligible = (demand > 0)[:, :, None] & np.isfinite(delay_ms) & (vcpus > NEGLIGIBLE_VCPUS)
-    for index, service in enumerate(services):
-        eligible[index] &= np.array([service.may_run_on(node) for node in nodes], dtype=bool)
-        for row, site in enumerate(site_ids):
-            if site in service.eligible_nodes:
-                listed = set(service.eligible_nodes[site])
-                eligible[index, row] &= np.array([node.id in listed for node in nodes], dtype=bool)
+    delay_ms = delay_matrix(scenario, site_ids, [node.site for node in nodes]).T
     cloud_delay_ms = np.nan_to_num(_column(sites, "cloud_delay_ms"), nan=policy.cloud_delay_ms)
+    vcpus = _column(nodes, "vcpus")
+    usable = np.isfinite(delay_ms) & (vcpus > NEGLIGIBLE_VCPUS)[:, None]
+    eligible = np.ascontiguousarray((demand > 0)[:, None] & usable)
+    for allowed, service in zip(eligible, services, strict=True):
+        _restrict(allowed, service, scenario, site_ids)
+    menus = [policy.menu(node) for node in nodes]
+    unit = _typical_price([policy.cloud_price, *(menu[-1] for menu in menus)])
+    whole_range = policy.price_range is not None and policy.scheme != "average"
     return Problem(
         sites=site_ids,
         nodes=[node.id for node in nodes],
         services=[service.id for service in services],
+        money_unit=unit,
         quotas=policy.quotas,
-        cloud_price=policy.cloud_price,
-        menus=[np.unique(node.prices or policy.prices) for node in nodes],
-        delay_ms=np.where(delay_ms < math.inf, delay_ms, 0.0),
+        flat=policy.scheme == "flat",
+        cloud_price=float(in_units(policy.cloud_price, unit)),
+        menus=[in_units(menu, unit) for menu in menus],
+        ranged=np.array([whole_range and not node.prices for node in nodes], dtype=bool),
+        saved_ms=np.ascontiguousarray(np.where(usable, cloud_delay_ms - delay_ms, 0.0)),
         cloud_delay_ms=cloud_delay_ms,
         eligible=eligible,
         vcpus=vcpus,
-        storage_gb=_column(nodes, "storage_gb"),
-        fixed_cost=_column(nodes, "fixed_cost"),
-        cost_per_vcpu=_column(nodes, "cost_per_vcpu"),
+        storage_gb=_column(nodes, "storage_gb") * (1 + ROUNDING),
+        fixed_cost=in_units(_column(nodes, "fixed_cost"), unit),
+        cost_per_vcpu=in_units(_column(nodes, "cost_per_vcpu"), unit),
         demand=demand,
-        budget=_column(services, "budget"),
-        delay_penalty=_column(services, "delay_penalty"),
+        budget=in_units(_column(services, "budget"), unit),
+        delay_penalty=in_units(_column(services, "delay_penalty"), unit),
         max_delay_ms=_column(services, "max_delay_ms"),
         size_gb=_column(services, "size_gb"),
         priority=np.array([service.priority for service in services], dtype=np.intp),
-        placement_cost=np.outer(_column(services, "placement_cost"), np.ones(len(nodes))),
+        placement_cost=np.outer(
+            in_units(_column(services, "placement_cost"), unit), np.ones(len(nodes))
+        ),
     )
+
+
+def in_units(money: ArrayLike, unit: float) -> Floats:
+    """Rounded to 40 bits, so that the same amounts in another currency give the same numbers."""
+    fraction, exponent = np.frexp(np.asarray(money, dtype=float) / unit)
+    return np.asarray(np.ldexp(np.round(fraction * 2.0**40), exponent - 40))
+
+
+def _typical_price(prices: Sequence[float]) -> float:
+    positive = sorted(price for price in prices if price > 1e-100)
+    return positive[len(positive) // 2] if positive else 1.0
+
+
+def _restrict(
+    allowed: Flags, service: PricingService, scenario: PricingScenario, sites: Sequence[str]
+) -> None:
+    allowed[[not service.may_run_on(node) for node in scenario.nodes]] = False
+    for index, site in enumerate(sites):
+        if site in service.eligible_nodes:
+            listed = set(service.eligible_nodes[site])
+            allowed[[node.id not in listed for node in scenario.nodes], index] = False
 
 
 def _column(records: Sequence[object], name: str) -> Floats:

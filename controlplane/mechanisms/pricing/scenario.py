@@ -1,9 +1,10 @@
 """What a pricing pool is given."""
 
+import statistics
 from collections.abc import Iterator, Set
 from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from controlplane.mechanisms.interface import Buyer
 from controlplane.mechanisms.market.scenario import Bid, MarketPolicy
@@ -25,12 +26,50 @@ NEGLIGIBLE_VCPUS = 1e-9
 Menu = Annotated[tuple[Amount, ...], Field(min_length=1)]
 
 
+class PriceRange(Model):
+    """Any of 2 ** `bits` evenly spaced prices, from `min` to `max`."""
+
+    min: Amount
+    max: Amount
+    bits: Annotated[Integer, Field(ge=1, le=8)] = 5
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min >= self.max:
+            raise ValueError("min should be below max")
+        return self
+
+    def levels(self) -> tuple[float, ...]:
+        steps = 2**self.bits - 1
+        inner = (self.min + (self.max - self.min) * step / steps for step in range(steps))
+        return (*inner, self.max)
+
+
 class PricingPolicy(Model):
-    prices: Menu
+    prices: Menu | None = None
+    price_range: PriceRange | None = None
     cloud_price: Amount
     cloud_delay_ms: Amount
     quotas: bool = True
     scheme: Literal["dynamic", "flat", "average"] = "dynamic"
+    move_cost: Amount = 0.0
+    """What starting or stopping one workload is taken to cost. It is no part of `profit`."""
+    min_gain: Amount = 0.015
+    """The share of profit that a new plan must add before it replaces the one in force."""
+    max_price_change: Amount | None = None
+    """How far the price of a node that stays on may move in one epoch."""
+
+    @model_validator(mode="after")
+    def _one_menu(self) -> Self:
+        if (self.prices is None) == (self.price_range is None):
+            raise ValueError("needs either prices or price_range")
+        return self
+
+    def menu(self, node: "PricingNode") -> tuple[float, ...]:
+        """The prices that the scheme allows at the node, in rising order."""
+        listed = node.prices or (self.price_range.levels() if self.price_range else self.prices)
+        menu = tuple(sorted(set(listed or ())))
+        return (statistics.mean(menu),) if self.scheme == "average" else menu
 
 
 class PricingNode(Model):

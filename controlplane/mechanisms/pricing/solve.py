@@ -1,90 +1,70 @@
-"""From a scenario to a plan: services buy in turn, at each common price level."""
+"""From a scenario to a plan: the posted stage by the method asked for, and then the spot stage."""
 
-import numpy as np
+import hashlib
+import json
+
+from threadpoolctl import ThreadpoolController
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Program
-from controlplane.mechanisms.pricing.plan import Flow, NodePlan, PricingPlan, ServicePlan
-from controlplane.mechanisms.pricing.problem import Floats, Problem, Solution, build_problem
+from controlplane.mechanisms.pricing.auto import by_search
+from controlplane.mechanisms.pricing.decode import to_plan
+from controlplane.mechanisms.pricing.paper import by_duality, by_kkt
+from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.problem import Answer, build_problem, cloud_only
+from controlplane.mechanisms.pricing.reasons import OUT_OF_TIME
 from controlplane.mechanisms.pricing.scenario import PricingScenario
-from controlplane.scenario.types import CLOUD
+from controlplane.mechanisms.pricing.single_node import by_closed_form
+from controlplane.mechanisms.pricing.spot import add_spot
+from controlplane.mechanisms.pricing.spot_market import bidders
+from controlplane.mechanisms.pricing.stability import Method, with_previous
+from controlplane.mechanisms.pricing.verify import verify
+from controlplane.mechanisms.pricing.warm_up import after_warm_up
+from edgemarket.internal.schema import InputError
+
+_METHODS: dict[str, Method] = {
+    "auto": by_search,
+    "duality": by_duality,
+    "kkt": by_kkt,
+    "single-node": by_closed_form,
+}
+_POSTED_SHARE = 0.96
+_SPOT_SHARE = 0.12
 
 
+# The searches fill both cores themselves, and BLAS threads that spin beside them only slow them.
+@ThreadpoolController().wrap(limits=1, user_api="blas")  # type: ignore[untyped-decorator]
 def solve(
     scenario: PricingScenario, method: str, deadline: Deadline, previous: PricingPlan | None
 ) -> PricingPlan:
+    if method == "single-node" and len(scenario.nodes) != 1:
+        raise InputError.of("method", f"single-node needs one node, not {len(scenario.nodes)}")
+    deadline, digest = after_warm_up(deadline), _digest(scenario)
+    unchanged = previous and (previous.scenario_digest, previous.method) == (digest, method)
+    if previous and unchanged and scenario.pricing.min_gain and not verify(scenario, previous):
+        return previous.model_copy(update={"epoch": None})
     problem = build_problem(scenario)
-    found = []
-    for level in range(max(map(len, problem.menus), default=1)):
-        found.append(_in_turn(problem, np.array([m[level % len(m)] for m in problem.menus])))
-        if deadline.expired():
-            break
-    best = max(found, key=lambda s: (s.admitted.sum(), s.profit(problem)))
-    services = {s.id: ServicePlan(admitted=True, offers={}, flows=()) for s in scenario.services}
-    for k, name in enumerate(problem.services):
-        services[name] = _service_plan(problem, best, k)
-    nodes = {
-        name: NodePlan(active=price == price, price=price if price == price else None)
-        for name, price in zip(problem.nodes, best.prices.tolist(), strict=True)
-    }
-    return PricingPlan(
-        mechanism="pricing",
-        method=method,
-        status="feasible",
-        profit=best.profit(problem),
-        bound=None,
-        nodes=nodes,
-        services=services,
+    has_bids = any(service.bid for service in scenario.services)
+    posted = deadline.share(_POSTED_SHARE - _SPOT_SHARE * has_bids)
+    if not problem.placeable.any():
+        answer = Answer(cloud_only(problem), 0.0, True)
+    elif previous:
+        answer = with_previous(_METHODS[method], problem, scenario.pricing, previous, posted)
+    else:
+        answer = _METHODS[method](problem, posted, None)
+    plan = to_plan(scenario, answer, method, deadline.share(0.3 if has_bids else 0.8))
+    plan = add_spot(scenario, plan, deadline, previous)
+    return plan.model_copy(
+        update={"scenario_digest": digest if _finished(scenario, plan) else None}
     )
 
 
-def _service_plan(problem: Problem, solution: Solution, k: int) -> ServicePlan:
-    if not solution.admitted[k]:
-        return ServicePlan(admitted=False, reason="no offer meets its limits", offers={}, flows=())
-    amounts = solution.bought[k] if problem.quotas else problem.vcpus
-    flow = np.column_stack([solution.flows[k], problem.demand[k] - solution.flows[k].sum(axis=1)])
-    targets = [*problem.nodes, CLOUD]
-    return ServicePlan(
-        admitted=True,
-        offers={problem.nodes[j]: amounts[j] for j in np.flatnonzero(solution.offered[k])},
-        flows=tuple(
-            Flow(site=problem.sites[i], node=targets[j], vcpus=flow[i, j])
-            for i, j in np.argwhere(flow > 1e-12)
-        ),
-    )
+def _digest(scenario: PricingScenario) -> str:
+    text = json.dumps(scenario.document(), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def _in_turn(problem: Problem, prices: Floats) -> Solution:
-    left, storage = problem.vcpus.copy(), problem.storage_gb.copy()
-    flows = np.zeros(problem.eligible.shape)
-    admitted = np.zeros(len(flows), dtype=bool)
-    for k in np.lexsort((problem.delay_penalty, -problem.priority)):
-        caps = np.where(storage >= problem.size_gb[k], left if problem.quotas else problem.vcpus, 0)
-        flow = _respond(problem, k, prices, caps)
-        if flow is None or (flow.sum(axis=0) > left + 1e-9).any():
-            flow = _respond(problem, k, prices, 0 * caps)
-        if flow is not None:
-            admitted[k], flows[k] = True, flow
-            left = np.maximum(0, left - flow.sum(axis=0))
-            storage -= problem.size_gb[k] * flow.any(axis=0)
-    offered = np.asarray(flows.any(axis=1))
-    return Solution(np.where(offered.any(axis=0), prices, np.nan), admitted, offered, list(flows))
-
-
-def _respond(problem: Problem, k: int, prices: Floats, caps: Floats) -> Floats | None:
-    sites, nodes = np.nonzero(problem.eligible[k] & (caps > 1e-9))
-    demand, premium = problem.demand[k], prices[nodes] - problem.cloud_price
-    faster = problem.cloud_delay_ms[sites] - problem.delay_ms[sites, nodes]
-    lp = Program()
-    x = lp.variables(len(sites), gain=problem.delay_penalty[k] * faster - premium)
-    lp.add(lp.rows(len(demand), upper=demand)[sites], x)
-    lp.add(lp.rows(len(caps), upper=caps)[nodes], x)
-    lp.add(lp.rows(1, upper=problem.budget[k] - problem.cloud_price * demand.sum()), x, premium)
-    excess = (problem.cloud_delay_ms - problem.max_delay_ms[k]) * demand
-    lp.add(lp.rows(len(demand), lower=excess)[sites], x, faster)
-    result = lp.solve()
-    if not result.solved:
-        return None
-    flow = np.zeros(problem.delay_ms.shape)
-    flow[sites, nodes] = np.where(result.values > 1e-10, result.values, 0)
-    return flow
+def _finished(scenario: PricingScenario, plan: PricingPlan) -> bool:
+    """Whether nobody was left out for lack of time, so that the plan may stand as it is."""
+    if plan.spot_cut_short or (plan.spot_profit is None and bidders(scenario, plan)):
+        return False
+    return not any(OUT_OF_TIME in (service.reason or "") for service in plan.services.values())

@@ -1,0 +1,122 @@
+"""The first valid plan, which admits as many services as it can.
+
+Only a service that depends on the edge can be refused. The lowest prices stretch its budget
+furthest, and with quotas any flows that meet its limits can be its quotas. So admission is a
+packing problem, with no best response in it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.problem import (
+    Flags,
+    Floats,
+    Problem,
+    Solution,
+    best_of,
+    cloud_only,
+)
+from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
+
+_PACKING_ROUNDS = 8
+_LEVELS_TRIED = 5
+
+
+@dataclass(frozen=True)
+class Start:
+    solution: Solution
+    candidates: Flags
+    """The services that the pool could serve if each were alone, or that were not tested."""
+
+    def admits_all(self, solution: Solution) -> bool:
+        return bool((solution.admitted >= self.candidates).all())
+
+    def improved(self, *others: Solution | None) -> "Start":
+        return Start(best_of(self.solution, *others), self.candidates)
+
+
+def first_plan(problem: Problem, deadline: Deadline) -> Start:
+    """Admission may take all of `deadline`; looking for better prices takes at most a tenth."""
+    if problem.flat:
+        return _first_flat_plan(problem, deadline)
+    followers = Followers(problem)
+    needs = _needs_alone(followers, deadline)
+    best = _pack(followers, needs, deadline)
+    order = [service for service in buying_order(problem) if needs[service] < math.inf]
+    pricing = deadline.share(0.1)
+    levels = min(_LEVELS_TRIED, max(map(len, problem.menus), default=0))
+    for level in sorted(np.linspace(1, 0, levels), key=lambda level: abs(level - 0.7)):
+        prices = np.array(
+            [m[round(level * (len(m) - 1))] if m.size else np.nan for m in problem.menus]
+        )
+        best = best_of(best, serve_in_turn(Stock(followers, prices), order, pricing))
+    return Start(best, needs < math.inf)
+
+
+def _first_flat_plan(problem: Problem, deadline: Deadline) -> Start:
+    best = cloud_only(problem)
+    variants = list(problem.at_each_flat_price())
+    for variant in variants[:: math.ceil(len(variants) / _LEVELS_TRIED) or 1]:
+        best = best_of(best, first_plan(variant, deadline.share(0.5)).solution.of(problem))
+    return Start(best, _needs_alone(Followers(problem), deadline) < math.inf)
+
+
+def _needs_alone(followers: Followers, deadline: Deadline) -> Floats:
+    """The least vCPUs on which each service could live; infinity if the whole pool is no use."""
+    problem = followers.problem
+    needs = np.zeros(len(problem.services))
+    for service in np.flatnonzero(problem.dependent).tolist():
+        if deadline.expired():
+            break
+        nodes = np.flatnonzero(problem.placeable[service])
+        least = followers.least_need(
+            service, nodes, problem.lowest_prices[nodes], problem.vcpus[nodes], np.ones(len(nodes))
+        )
+        needs[service] = least.vcpus.sum() if least else math.inf
+    return needs
+
+
+def _pack(followers: Followers, needs: Floats, deadline: Deadline) -> Solution:
+    """Admit by priority and then by need. After a refusal, retry with the full nodes avoided."""
+    problem = followers.problem
+    best, handicap = cloud_only(problem), needs.copy()
+    waiting = problem.dependent & (needs < math.inf)
+    scarcity = np.ones(len(problem.nodes))
+    for attempt in range(_PACKING_ROUNDS):
+        if best.admitted[waiting].all() or deadline.expired():
+            break
+        stock = Stock(followers, problem.lowest_prices)
+        for service in np.lexsort((handicap, -problem.priority)):
+            if waiting[service] and not deadline.expired():
+                _admit(stock, service, scarcity, few_nodes=attempt % 2 == 0)
+        packed = stock.solution()
+        best = best_of(best, packed)
+        scarcity[stock.vcpus < 0.01 * problem.vcpus] *= 1.2
+        if attempt % 2:
+            handicap[~packed.admitted] *= 0.7
+    return best
+
+
+def _admit(stock: Stock, service: int, scarcity: Floats, few_nodes: bool) -> None:
+    """Give the service the least that it can live on. Few nodes save storage; many save vCPUs."""
+    problem, followers, prices = stock.problem, stock.followers, stock.prices
+    nodes = np.flatnonzero(stock.room(service))
+    saved_ms = (problem.saved_ms[nodes] * problem.eligible[service, nodes]) @ problem.demand[
+        service
+    ]
+    ranked = nodes[np.argsort(-saved_ms / scarcity[nodes], kind="stable")]
+    for offered in stock.shortlists(service, ranked) if few_nodes else [ranked]:
+        need = followers.least_need(
+            service, offered, prices[offered], stock.vcpus[offered], scarcity[offered]
+        )
+        if need and problem.quotas:
+            purchase = followers.respond(service, need.nodes, prices[need.nodes], need.vcpus)
+        else:
+            purchase = need and (stock.offer(service, need.nodes) or stock.offer(service, offered))
+        if purchase:
+            stock.give(service, purchase)
+            return

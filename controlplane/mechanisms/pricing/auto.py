@@ -1,0 +1,230 @@
+"""The default method: a valid plan at once, a search until the deadline, and a proof if quick.
+
+Every stage has a fixed amount of work and a share of the time. So a small pool finishes early, and
+the plan depends on the clock only when a stage runs out of time.
+"""
+
+import math
+import threading
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing import enumeration
+from controlplane.mechanisms.pricing.admission import Start, first_plan
+from controlplane.mechanisms.pricing.bound import Relaxation
+from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.milp import pack, solve_program
+from controlplane.mechanisms.pricing.offer_search import OfferSearch
+from controlplane.mechanisms.pricing.optimality import (
+    add_complementary_slackness,
+    add_strong_duality,
+)
+from controlplane.mechanisms.pricing.pace import together
+from controlplane.mechanisms.pricing.polish import polish
+from controlplane.mechanisms.pricing.problem import Answer, Floats, Problem, Solution, best_of
+from controlplane.mechanisms.pricing.quota_search import QuotaSearch
+from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
+
+# Sizes, in services × nodes × sites, up to which a MILP is tried, and its branch-and-bound nodes.
+_TINY_ARCS, _TINY_NODES = 100, 20_000
+_SMALL_ARCS, _SMALL_NODES = 600, 300
+_RELAXATION_ARCS = 3_000
+_CLOSE_ENOUGH = 0.03
+"""Below this gap the MILP of the relaxation is not worth its time."""
+_TRIALS_PER_NODE_SQUARED = 12
+_MOST_RESTARTS, _RESTART_NODES = 3, 24
+_MOVES_PER_PAIR = 125
+_RUNS_WITHOUT_GAIN = 30
+
+
+def by_search(problem: Problem, deadline: Deadline, known: Solution | None = None) -> Answer:
+    """`known` is a valid plan to start from."""
+    start = first_plan(problem, deadline).improved(known)
+    if not problem.placeable[start.candidates].any():
+        return Answer(start.solution, 0.0, True)
+    return _at_flat_prices(start, deadline) if problem.flat else _improve(start, deadline)
+
+
+def at_fixed_prices(start: Start, deadline: Deadline) -> Solution:
+    """A quick search of a problem in which each node has one price at most."""
+    problem, best = start.solution.problem, start.solution
+    if deadline.expired() or not problem.placeable.any():
+        return best
+    if not problem.quotas:
+        search = OfferSearch(problem, start.candidates, seed=0)
+        return search.anneal(best, problem.lowest_prices, _moves(problem), 0.03, deadline)
+
+    def anneal() -> Solution:
+        chain = QuotaSearch(problem, best.admitted, problem.lowest_prices, seed=0)
+        chain.warm_up(deadline.share(0.4))
+        return _finish(chain, deadline)
+
+    return best_of(*together(lambda: polish(best, deadline), anneal))
+
+
+def _at_flat_prices(start: Start, deadline: Deadline) -> Answer:
+    """Each price is a problem of its own. Those nearest the first plan's go first."""
+    problem, best = start.solution.problem, start.solution
+    near = np.nan_to_num(best.prices).max()
+    variants = sorted(
+        problem.at_each_flat_price(), key=lambda v: abs(np.nanmax(v.lowest_prices) - near)
+    )
+    answers = []
+    for variant in variants:
+        if deadline.expired():
+            return Answer(best, Relaxation(problem, start.candidates).bound, start.admits_all(best))
+        share = deadline.share(0.5)
+        own = first_plan(variant, share)
+        to_beat = best.profit if start.admits_all(best) else -math.inf
+        if problem.admissions(own.candidates) >= best.admissions:
+            answers.append(_improve(own, share, to_beat))
+            best = best_of(best, answers[-1].solution.of(problem))
+    rivals = [a for a in answers if not a.most_admitted or a.solution.admissions >= best.admissions]
+    most_admitted = start.admits_all(best) or all(answer.most_admitted for answer in answers)
+    return Answer(best, max((answer.bound for answer in rivals), default=math.inf), most_admitted)
+
+
+def _improve(start: Start, deadline: Deadline, to_beat: float = -math.inf) -> Answer:
+    """Gives up once it is clear that no plan earns more than `to_beat`."""
+    problem, most_admitted = start.solution.problem, start.admits_all(start.solution)
+    if problem.quotas and not most_admitted:
+        packed, most_admitted = pack(start, deadline.share(0.3), _node_limit(problem))
+        start = start.improved(packed)
+    if deadline.expired():
+        return Answer(start.solution, math.inf, most_admitted)
+    relaxation = Relaxation(problem, start.candidates)
+    if relaxation.bound > to_beat:
+        relaxation.sketch(deadline.share(0.2))
+    answer = Answer(start.solution, relaxation.bound, most_admitted)
+    if answer.optimal or relaxation.bound <= to_beat or deadline.expired():
+        return answer
+    search = _with_quotas if problem.quotas else _without_quotas
+    return _merged(answer, search(start, relaxation, deadline))
+
+
+def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> Answer:
+    problem = start.solution.problem
+    arcs, small = problem.eligible.size, problem.eligible.size <= _RELAXATION_ARCS
+    searching = deadline.share(0.4 if small else 1.0)
+    start = start.improved(_anneal_twice(start.solution, relaxation, searching))
+    answer = Answer(start.solution, relaxation.bound, start.admits_all(start.solution))
+    if answer.optimal or not small:
+        return answer
+    if arcs <= _TINY_ARCS:
+        return _merged(answer, _by_kkt(start, deadline))
+
+    def bound() -> Answer:
+        if answer.solution.profit >= (1 - _CLOSE_ENOUGH) * answer.bound:
+            return answer
+        return solve_program(start, None, deadline.share(0.9), _SMALL_NODES, beat_start=True)
+
+    def exact() -> Answer:
+        return _by_kkt(start, deadline) if arcs <= _SMALL_ARCS else answer
+
+    return _merged(answer, *together(bound, exact))
+
+
+def _by_kkt(start: Start, deadline: Deadline) -> Answer:
+    limit = _node_limit(start.solution.problem)
+    return solve_program(start, add_complementary_slackness, deadline, limit, beat_start=True)
+
+
+def _anneal_twice(best: Solution, relaxation: Relaxation, deadline: Deadline) -> Solution:
+    """One chain starts from the sketch's prices or the plan's, and one from the final bound's."""
+    problem, odds, sketched = best.problem, relaxation.odds(), relaxation.prices()
+    trials = _TRIALS_PER_NODE_SQUARED * len(problem.nodes) ** 2
+    sketched_bound = relaxation.bound
+    restarts = min(_MOST_RESTARTS, _RESTART_NODES // len(problem.nodes))
+    restarts *= problem.eligible.size > _TINY_ARCS
+
+    def chain(starts: list[Floats], seed: int) -> Solution:
+        warmed = []
+        for prices in starts:
+            if deadline.expired():
+                return best
+            warmed.append(QuotaSearch(problem, best.admitted, prices, seed))
+            warmed[-1].warm_up(deadline.share(0.1))
+        search = max(warmed, key=lambda search: search.state.score())
+        search.try_prices(odds, trials, deadline.share(0.75))
+        return _finish(search, deadline)
+
+    def chains(starts: list[Floats], lane: int) -> Solution:
+        """Few nodes leave time for more chains, from prices drawn at random."""
+        found, random = chain(starts, lane), np.random.default_rng(lane)
+        for restart in range(1, restarts + 1):
+            drawn = [
+                prices[((weights + 0.3) * random.random(len(weights))).argmax()]
+                for prices, weights in odds
+            ]
+            if not found.reaches(sketched_bound):
+                found = best_of(found, chain([np.array(drawn)], 2 * restart + lane))
+        return found
+
+    def bound_then_chains() -> Solution:
+        relaxation.tighten(deadline.share(0.5))
+        return chains([relaxation.prices()], 1)
+
+    found = best_of(*together(lambda: chains([sketched, best.prices], 0), bound_then_chains))
+    return found if found.beats(best) else polish(best, deadline)
+
+
+def _finish(search: QuotaSearch, deadline: Deadline) -> Solution:
+    search.cool_down(deadline.share(0.45))
+    return polish(search.solution(deadline), deadline.share(0.9))
+
+
+def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> Answer:
+    problem, prices = start.solution.problem, relaxation.prices()
+    order = [service for service in buying_order(problem) if start.candidates[service]]
+    start = start.improved(
+        serve_in_turn(Stock(Followers(problem), prices), order, deadline.share(0.1))
+    )
+    search, proven = OfferSearch(problem, start.candidates, seed=0), threading.Event()
+
+    def anneal(runs: int, deadline: Deadline) -> Solution:
+        """A mild run from the best plan, and after each that fails, two hot ones from the start."""
+        best, idle = start.solution, 0
+        while idle < runs and not (deadline.expired() or proven.is_set()):
+            origin, heat = (start.solution, 0.06) if idle % 3 else (best, 0.02)
+            found = search.anneal(origin, prices, _moves(problem), heat, deadline.share(0.95))
+            best, idle = (found, 0) if found.beats(best) else (best, idle + 1)
+        return best
+
+    def prove() -> Answer:
+        relaxation.tighten(deadline.share(0.3))
+        answer = Answer(start.solution, relaxation.bound, start.admits_all(start.solution))
+        if problem.eligible.size <= _SMALL_ARCS and not answer.optimal:
+            limit = _node_limit(problem)
+            answer = _merged(
+                answer, solve_program(start, add_strong_duality, deadline, limit, True)
+            )
+        if answer.optimal:
+            proven.set()
+        return answer
+
+    if enumeration.is_small(problem):
+        start = start.improved(anneal(1, deadline.share(0.3)))
+        return enumeration.solve_by_enumeration(start, deadline)
+    found, answer = together(lambda: anneal(_RUNS_WITHOUT_GAIN, deadline), prove)
+    return (
+        answer
+        if answer.optimal
+        else _merged(answer, Answer(found, math.inf, start.admits_all(found)))
+    )
+
+
+def _moves(problem: Problem) -> int:
+    return _MOVES_PER_PAIR * problem.placeable.size
+
+
+def _node_limit(problem: Problem) -> int:
+    return _TINY_NODES if problem.eligible.size <= _TINY_ARCS else _SMALL_NODES
+
+
+def _merged(*answers: Answer) -> Answer:
+    """A MILP's bound covers only its own admissions, unless it proved them the most."""
+    best = best_of(*(answer.solution for answer in answers))
+    covering = [a.bound for a in answers[1:] if a.solution.admissions == best.admissions]
+    bound = min([answers[0].bound, *covering])
+    return Answer(best, bound, any(answer.most_admitted for answer in answers))

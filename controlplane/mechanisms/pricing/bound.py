@@ -1,0 +1,273 @@
+"""An upper bound on profit at any size, and the prices that come with it.
+
+The relaxation lets the platform choose the flows, as long as a site buys only where it prefers the
+node to the cloud, or as far as a limit may force it to. Tolls on demand, budgets, capacity and cuts
+then split it by node: each takes the price at which the demand that still pays earns it most. Any
+tolls give a valid bound. L-BFGS lowers a smoothed form of it, with less smoothing at each stage.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, minimize
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.compiled import vector_kernel
+from controlplane.mechanisms.pricing.envy import envy_cuts
+from controlplane.mechanisms.pricing.problem import ROUNDING, Flags, Floats, Indices, Problem
+
+# Smoothing at each stage, as a share of a typical margin.
+_ROUGH = (1.0, 0.3, 0.1, 0.03)
+_FINE = (0.01, 0.003, 0.001, 0.0003)
+_WITH_CUTS = (0.01, 0.01, 0.01, 0.003, 0.003, 0.001)
+_STEPS_PER_STAGE = 70
+_MOST_ARCS_WITH_CUTS = 600_000
+_BANDS = 16
+
+
+@vector_kernel
+def _scan(
+    offer_nodes: Indices,
+    offers: Floats,
+    lot_services: Indices,
+    lots: Floats,
+    lot_vcpus: Floats,
+    eligible: Flags,
+    saved_ms: Floats,
+    tolls: Floats,
+    smoothing: float,
+    by_offer: Floats,
+    by_lot: Floats,
+    by_site: Floats,
+) -> None:
+    """Sell each offer (a node at one price) every vCPU that pays more than its tolls.
+
+    A lot is one service's demand, either free or forced. The rows of `offers` are the price over
+    the cloud's, the same to compare with, the margin after the capacity toll, and a weight. Those
+    of `lots` are the delay penalty, the most it pays, the budget's toll, and whether it is forced.
+    Writes each offer's smoothed gain, exact gain and vCPUs, and adds up the weighted sales.
+    `tolls` and `by_site` are by lot, offer and site, with one offer standing for all if need be.
+    """
+    for offer in range(len(offer_nodes)):
+        node, premium, weight = offer_nodes[offer], offers[0, offer], offers[3, offer]
+        smooth, exact, sold, layer = 0.0, 0.0, 0.0, offer % tolls.shape[1]
+        for lot in range(len(lot_services) if weight > 0 else 0):
+            if offers[1, offer] > lots[1, lot]:
+                continue
+            service, margin = lot_services[lot], offers[2, offer] - lots[2, lot] * premium
+            penalty, asked, forced = lots[0, lot], offers[1, offer], lots[3, lot] > 0
+            taken = 0.0
+            for site in range(tolls.shape[2]):
+                wanted = (penalty * saved_ms[node, site] >= asked) | forced
+                vcpus = lot_vcpus[lot, site] * (wanted & eligible[service, node, site])
+                gain = max(margin - tolls[lot, layer, site], 0.0)
+                share = min(gain / smoothing, 1.0)
+                smooth += vcpus * share * (gain - 0.5 * smoothing * share)
+                exact += vcpus * gain
+                taken += vcpus * share
+                by_site[lot, layer, site] += weight * vcpus * share
+            sold += taken
+            by_lot[lot] += weight * taken * premium
+        by_offer[0, offer], by_offer[1, offer], by_offer[2, offer] = smooth, exact, sold
+
+
+class _OutOfTimeError(Exception):
+    pass
+
+
+class Relaxation:
+    """The tolled relaxation of one problem, with the lowest bound found so far."""
+
+    def __init__(self, problem: Problem, candidates: Flags) -> None:
+        self._problem = problem
+        self._list_lots(candidates)
+        self._list_offers()
+        self._spare = np.maximum(problem.spare_budget, 0.0) * problem.budget_may_bind
+        # The tolls are on each lot's sites, each budget, each offer's capacity, and each cut.
+        self._splits = np.cumsum([self._vcpus.size, len(self._spare), len(self._nodes)])
+        self._tolls = np.append(np.zeros(self._splits[1]), 0.5 * self._margins)
+        self._cuts: sparse.csr_array | None = None
+        self._weights = np.zeros(len(self._nodes))
+        self.bound = float(self._best_by_node(self._margins * self._capacity - self._costs).sum())
+
+    def odds(self) -> list[tuple[Floats, Floats]]:
+        """For each node, its prices that can pay (NaN for off), and how much of each it takes."""
+        found = []
+        for node in range(len(self._problem.nodes)):
+            own = self._nodes == node
+            weights = self._weights[own]
+            found.append(
+                (np.append(self._prices[own], np.nan), np.append(weights, 1 - weights.sum()))
+            )
+        return found
+
+    def prices(self) -> Floats:
+        """One price for each node, rounded so that each price keeps about its share of the vCPUs."""
+        odds, chosen = self.odds(), np.zeros(len(self._node_vcpus))
+        owed: dict[float, float] = defaultdict(float)
+        for node in np.argsort(-self._node_vcpus, kind="stable"):
+            prices, weights = odds[node]
+            keys = np.nan_to_num(prices, nan=-1.0).tolist()
+            for key, weight in zip(keys, weights, strict=True):
+                owed[key] += weight * self._node_vcpus[node]
+            claims = np.array([owed[key] for key in keys]) + weights * self._node_vcpus[node]
+            best = np.where(weights > 0.1 * weights.max(), claims, -np.inf).argmax()
+            owed[keys[best]] -= self._node_vcpus[node]
+            chosen[node] = prices[best]
+        return chosen
+
+    def sketch(self, deadline: Deadline) -> None:
+        """The first stages, which are enough to suggest prices."""
+        self._stages(_ROUGH, deadline, cut=False)
+
+    def tighten(self, deadline: Deadline) -> None:
+        self._stages(_FINE[:2], deadline, cut=False)
+        cut = self._vcpus.size * len(self._nodes) <= _MOST_ARCS_WITH_CUTS
+        self._stages(_WITH_CUTS if cut else (), deadline, cut=True)
+        self._stages(_FINE[2:], deadline, cut=False)
+
+    def _stages(self, smoothings: Sequence[float], deadline: Deadline, cut: bool) -> None:
+        for share in smoothings:
+            if deadline.expired() or not len(self._nodes):
+                return
+            smoothing = share * float(np.median(self._margins))
+            try:
+                self._descend(smoothing, deadline)
+            except _OutOfTimeError:
+                return
+            if cut:
+                self._renew_cuts(smoothing)
+
+    def _descend(self, smoothing: float, deadline: Deadline) -> None:
+        """L-BFGS, with each toll scaled by a guess at the curvature along it."""
+        spread = self._vcpus * len(self._problem.nodes) / 4
+        by_budget = np.bincount(self._services, spread.sum(axis=1), len(self._spare))
+        by_budget *= self._problem.budget_may_bind * np.square(self._premiums).mean()
+        by_offer = self._vcpus.sum() / 4 * (self._weights + 0.1)
+        by_cut = np.full(len(self._tolls) - self._splits[-1], np.median(spread[spread > 0]))
+        curvature = np.concatenate([spread.ravel(), by_budget, by_offer, by_cut]) / smoothing
+        free, lowest = curvature > 0, math.inf
+        scale = curvature[free] ** -0.5
+
+        def objective(scaled: Floats) -> tuple[float, Floats]:
+            nonlocal lowest
+            if deadline.expired():
+                raise _OutOfTimeError
+            tolls = np.zeros(len(free))
+            tolls[free] = np.maximum(scaled, 0.0) * scale
+            value, slope, weights = self._evaluate(tolls, smoothing)
+            if value < lowest:
+                lowest, self._tolls, self._weights = value, tolls, weights
+            return value, slope[free] * scale
+
+        options = {"maxfun": _STEPS_PER_STAGE, "maxcor": 6, "ftol": 1e-7, "gtol": 0}
+        start = self._tolls[free] / scale
+        minimize(objective, start, jac=True, method="L-BFGS-B", bounds=Bounds(0), options=options)
+
+    def _evaluate(self, tolls: Floats, smoothing: float) -> tuple[float, Floats, Floats]:
+        """The smoothed bound, its slope and each offer's weight. Also lowers `bound`."""
+        on_demand, on_budget, on_capacity, _ = np.split(tolls, self._splits)
+        on_arcs = self._arc_tolls(tolls)
+        (smooth, exact, sold), _, _ = self._sell(
+            tolls, on_arcs, smoothing, np.ones(len(on_capacity))
+        )
+        paid = float((on_demand * self._vcpus.ravel()).sum() + on_budget @ self._spare)
+        base = on_capacity * self._capacity - self._costs
+        self.bound = min(self.bound, (paid + self._best_by_node(exact + base).sum()) * (1 + 1e-9))
+        best = self._best_by_node(smooth + base)
+        softness = 0.5 * smoothing * np.maximum(self._node_vcpus, ROUNDING)
+        odds = np.exp((smooth + base - best[self._nodes]) / softness[self._nodes])
+        total = np.exp(-best / softness) + np.bincount(self._nodes, odds, len(best))
+        weights = odds / total[self._nodes]
+        _, by_lot, by_site = self._sell(tolls, on_arcs, smoothing, weights * (weights > 1e-5))
+        slopes = [
+            (self._vcpus - by_site.sum(axis=1)).ravel(),
+            self._spare - np.bincount(self._services, by_lot, len(self._spare)),
+            weights * (self._capacity - sold),
+            [] if self._cuts is None else -(self._cuts @ by_site.ravel()),
+        ]
+        return paid + (best + softness * np.log(total)).sum(), np.concatenate(slopes), weights
+
+    def _renew_cuts(self, smoothing: float) -> None:
+        """Drop the cuts that carry no toll, and add those that the sales now violate."""
+        shape = (len(self._services), len(self._nodes), self._vcpus.shape[1])
+        on_arcs = np.broadcast_to(self._arc_tolls(self._tolls), shape).copy()
+        _, _, sales = self._sell(self._tolls, on_arcs, smoothing, self._weights)
+        blocks = [
+            envy_cuts(self._problem, service, self._nodes, self._asked, sold)
+            for service, sold in zip(self._services.tolist(), sales, strict=True)
+        ]
+        new = sparse.block_diag(blocks, format="csr")
+        others, on_cuts = np.split(self._tolls, self._splits[-1:])
+        kept = [] if self._cuts is None else [self._cuts[on_cuts > 0]]
+        self._cuts = sparse.vstack([*kept, new], format="csr")
+        self._tolls = np.concatenate([others, on_cuts[on_cuts > 0], np.zeros(new.shape[0])])
+
+    def _best_by_node(self, earnings: Floats) -> Floats:
+        best = np.zeros(len(self._problem.nodes))
+        np.maximum.at(best, self._nodes, earnings)
+        return best
+
+    def _arc_tolls(self, tolls: Floats) -> Floats:
+        lots, sites = self._vcpus.shape
+        on_demand = tolls[: self._splits[0]].reshape(lots, 1, sites)
+        if self._cuts is None:
+            return on_demand
+        return np.asarray(
+            on_demand + (tolls[self._splits[-1] :] @ self._cuts).reshape(lots, -1, sites)
+        )
+
+    def _sell(
+        self, tolls: Floats, on_arcs: Floats, smoothing: float, weights: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        _, on_budget, on_capacity, _ = np.split(tolls, self._splits)
+        self._lots[2] = on_budget[self._services]
+        sales = np.zeros((3, len(weights))), np.zeros(len(self._services)), np.zeros(on_arcs.shape)
+        _scan(
+            self._nodes,
+            np.stack([self._premiums, self._asked, self._margins - on_capacity, weights]),
+            self._services,
+            self._lots,
+            self._vcpus,
+            self._problem.eligible,
+            self._problem.saved_ms,
+            on_arcs,
+            smoothing,
+            *sales,
+        )
+        return sales
+
+    def _list_lots(self, candidates: Flags) -> None:
+        problem = self._problem
+        demand = problem.demand * candidates[:, None]
+        both = np.vstack([demand * (1 - problem.forced_share), demand * problem.forced_share])
+        lots = np.flatnonzero(both.any(axis=1))
+        forced, self._services = np.divmod(lots, max(1, len(demand)))
+        self._vcpus = np.minimum(both[lots], problem.vcpus.sum())
+        self._node_vcpus = np.minimum(problem.vcpus, self._vcpus.sum())
+        penalty = problem.delay_penalty[self._services]
+        most = np.where(forced, 1e300, penalty * problem.saved_ms.max(initial=0.0))
+        self._lots = np.stack([penalty, most, np.zeros(len(lots)), forced])
+
+    def _list_offers(self) -> None:
+        """A long menu is cut into bands, each as easy to sell as its lowest price."""
+        problem = self._problem
+        bands = [
+            (node, band[0], band[-1])
+            for node, menu in enumerate(problem.menus)
+            if menu.size and problem.placeable[:, node].any()
+            for band in np.array_split(menu, min(len(menu), _BANDS))
+        ]
+        index, lowest, highest = np.array(bands).reshape(-1, 3).T
+        nodes = index.astype(np.intp)
+        margins = highest - problem.cost_per_vcpu[nodes]
+        costs = (problem.fixed_cost + problem.placement_cost.min(axis=0, initial=np.inf))[nodes]
+        pays = margins * self._node_vcpus[nodes] > costs
+        self._nodes, self._margins, self._costs = nodes[pays], margins[pays], costs[pays]
+        self._prices, self._capacity = lowest[pays], self._node_vcpus[self._nodes]
+        self._premiums = self._prices - problem.cloud_price
+        # Rounding must not make a tie look like a preference for the cloud.
+        self._asked = self._premiums - ROUNDING * (self._prices + problem.cloud_price) - problem.tie

@@ -1,0 +1,165 @@
+"""How a service responds to its offers: the lower level of the bilevel program."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from controlplane.mechanisms.linear import Program
+from controlplane.mechanisms.pricing import simplex
+from controlplane.mechanisms.pricing.problem import ROUNDING, Floats, Indices, Problem, Purchase
+
+_FALLBACK_S = 0.5
+
+
+@lru_cache(maxsize=4)
+def jitter(nodes: int, sites: int) -> Floats:
+    """A discount for each arc, as a share of a tie, which tells equal choices apart."""
+    return -1e-3 * np.random.default_rng(0).random((nodes, sites))
+
+
+class Followers:
+    """Best responses for one problem. It owns work arrays, so each thread needs its own."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.tie = problem.tie
+        self._jitter = jitter(*problem.saved_ms.shape) * self.tie
+        nodes, sites = problem.saved_ms.shape
+        self._work = np.zeros((simplex.WORK_ROWS, nodes + 1))
+        self._arcs = np.zeros((simplex.ARC_LAYERS, sites, nodes + 1))
+        self._routes = np.zeros((sites + nodes + 1, 3), dtype=np.intp)
+        self._inverse = np.zeros((nodes + 1, nodes + 1))
+
+    def respond(
+        self, service: int, nodes: Indices, prices: Floats, limits: Floats
+    ) -> Purchase | None:
+        """What it buys of `nodes`, at those prices and within those limits; None if it cannot.
+
+        When indifferent it leans to the higher margin.
+        """
+        if self.amounts(service, nodes, prices, limits) is None:
+            return None
+        return self._purchase(nodes, limits)
+
+    def amounts(
+        self,
+        service: int,
+        nodes: Indices,
+        prices: Floats,
+        limits: Floats,
+        lean: Floats | None = None,
+    ) -> Floats | None:
+        """Only the vCPUs on each node. `lean`, from -1 to 1, favours a node in a tie."""
+        if lean is None:
+            lean = np.tanh(prices - self.problem.cost_per_vcpu[nodes])
+        charges = prices - (self.problem.cloud_price + self.tie * lean)
+        penalty = self.problem.delay_penalty[service]
+        if not self._solve(service, nodes, prices, limits, charges, penalty):
+            return None
+        return self._work[simplex.BOUGHT, : len(nodes)].copy()
+
+    def least_need(
+        self, service: int, nodes: Indices, prices: Floats, limits: Floats, weights: Floats
+    ) -> Purchase | None:
+        """The flows that meet its limits with the least weighted vCPUs. Not a best response."""
+        if not self._solve(service, nodes, prices, limits, weights, 0.0):
+            return None
+        return self._purchase(nodes, limits)
+
+    def _solve(
+        self,
+        service: int,
+        nodes: Indices,
+        prices: Floats,
+        limits: Floats,
+        charges: Floats,
+        delay_penalty: float,
+    ) -> bool:
+        problem, work, count = self.problem, self._work, len(nodes)
+        work[simplex.PREMIUM, :count] = prices - problem.cloud_price
+        work[simplex.LIMIT, :count] = limits
+        work[simplex.LIMIT, count] = problem.spare_budget[service]
+        status = simplex.best_response(
+            problem.saved_ms,
+            self._jitter,
+            problem.eligible[service],
+            problem.demand[service],
+            problem.needed_ms[service],
+            delay_penalty,
+            nodes,
+            charges,
+            work,
+            self._arcs,
+            self._routes,
+            self._inverse,
+        )
+        if status == simplex.STALLED:
+            return self._solve_with_glop(service, nodes, prices, limits, charges, delay_penalty)
+        return status == simplex.SOLVED
+
+    def _solve_with_glop(
+        self,
+        service: int,
+        nodes: Indices,
+        prices: Floats,
+        limits: Floats,
+        charges: Floats,
+        delay_penalty: float,
+    ) -> bool:
+        problem, program = self.problem, Program()
+        savings = delay_penalty * problem.saved_ms[nodes] - charges[:, None]
+        flows = add_flows(program, problem, service, nodes, prices, limits)
+        program.reward(flows, savings)
+        result = program.solve(_FALLBACK_S)
+        if not result.solved or result.objective < result.bound - 1e-9 * abs(result.bound):
+            return False
+        values = np.maximum(result.values[flows], 0.0)
+        self._arcs[simplex.FLOW, :, : len(nodes)] = values.T
+        self._work[simplex.BOUGHT, : len(nodes)] = values.sum(axis=1)
+        return True
+
+    def _purchase(self, nodes: Indices, limits: Floats) -> Purchase:
+        return purchase_of(nodes, self._arcs[simplex.FLOW, :, : len(nodes)].T, limits)
+
+
+def purchase_of(nodes: Indices, flows: Floats, limits: Floats) -> Purchase:
+    """Flows from a solver, without the nodes that get only rounding error, and within limits."""
+    vcpus = flows.sum(axis=1)
+    used = vcpus > ROUNDING * np.minimum(limits, vcpus.sum())
+    shrink = np.minimum(1.0, limits[used] / vcpus[used])
+    return Purchase(nodes[used], flows[used] * shrink[:, None])
+
+
+def add_flows(
+    program: Program,
+    problem: Problem,
+    service: int,
+    nodes: Indices,
+    prices: Floats,
+    limits: Floats,
+    chosen: Indices | None = None,
+) -> Indices:
+    """A service's flows by node and site, at fixed prices, under its own constraints:
+
+    Σ_node flow ≤ demand,  Σ_site flow ≤ limit,  Σ (price − cloud price) × flow ≤ spare budget,
+    Σ_node saved_ms × flow ≥ needed_ms × demand.
+
+    Every right side is multiplied by the variable `chosen`, if there is one.
+    """
+    demand = problem.demand[service]
+    upper = np.where(problem.eligible[service, nodes], math.inf, 0.0)
+    flows = program.variables(upper.shape, upper=upper)
+    chosen = program.variables((), 1.0, 1.0) if chosen is None else chosen
+    premium = prices - problem.cloud_price
+    sides = (
+        (demand, 1.0),
+        (limits[:, None], 1.0),
+        (problem.spare_budget[service], premium[:, None]),
+        (-problem.needed_ms[service] * demand, -problem.saved_ms[nodes]),
+    )
+    for limit, use in sides:
+        rows = program.rows(np.shape(limit), upper=0.0)
+        program.add(rows, flows, use)
+        program.add(rows, chosen, -limit)
+    return flows

@@ -1,0 +1,161 @@
+"""The search with quotas: anneal the shadow prices, and try posted prices one or two at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.pace import between, paced
+from controlplane.mechanisms.pricing.problem import Flags, Floats, Problem, Solution
+from controlplane.mechanisms.pricing.shadow import ShadowPrices
+from controlplane.mechanisms.pricing.turns import buying_order, serve_in_turn, within_quotas
+
+Odds = Sequence[tuple[Floats, Floats]]
+
+_ROUNDS = 100
+_TRIALS_PER_ROUND = 10
+_GUIDED_TRIALS = 5
+# At the start, while prices are tried, and at the end: the fade at full load, in atoms.
+_WIDEST, _WIDE, _NARROW, _NARROWEST = 60.0, 40.0, 10.0, 0.5
+_HOT, _MILD, _COLD = 0.15, 0.02, 0.004
+_LIGHT_FINE, _HEAVY_FINE = 2.0, 100.0
+_TOLERATED_LOSS = 0.15
+_SWAP_SHARE = 0.4
+_LEAST_CHANCE = 0.05
+_NEW_PAIR_SHARE = 0.1
+_SETTLING_PASSES = 5
+
+
+class QuotaSearch:
+    """One chain of the search. Temperatures are in units of what moving one atom can earn."""
+
+    def __init__(self, problem: Problem, admitted: Flags, prices: Floats, seed: int) -> None:
+        self._random = np.random.default_rng(seed)
+        self.state = ShadowPrices(problem, admitted, self._random)
+        for node, price in enumerate(prices):
+            self.state.set_price(node, price)
+
+    def warm_up(self, deadline: Deadline) -> None:
+        """Fill the nodes at the prices as they are."""
+        for progress in paced(_ROUNDS, deadline):
+            self.state.set_softness(between(_WIDEST, _WIDE, progress), _LIGHT_FINE)
+            self._round(between(_HOT, _COLD, progress))
+
+    def try_prices(self, odds: Odds, trials: int, deadline: Deadline) -> None:
+        for progress in paced(trials // _TRIALS_PER_ROUND, deadline):
+            self.state.set_softness(between(_WIDE, _NARROW, progress), _LIGHT_FINE)
+            self._round(_COLD)
+            score = self.state.score()
+            for trial in range(_TRIALS_PER_ROUND):
+                if deadline.expired():
+                    return
+                if changes := (trial < _GUIDED_TRIALS and self._promising()) or self._propose(odds):
+                    tolerance = (
+                        _TOLERATED_LOSS
+                        * (1 - progress)
+                        * self.state.stake
+                        * self._random.exponential()
+                    )
+                    score = self._trial(changes, score, tolerance)
+
+    def cool_down(self, deadline: Deadline) -> None:
+        for progress in paced(_ROUNDS, deadline):
+            self.state.set_softness(
+                between(_NARROW, _NARROWEST, progress), between(_LIGHT_FINE, _HEAVY_FINE, progress)
+            )
+            self._round(between(_MILD, _COLD / 2, progress))
+
+    def solution(self, deadline: Deadline) -> Solution:
+        """The services' true responses to the quotas."""
+        problem, state = self.state.problem, self.state
+        stock = within_quotas(Followers(problem), state.prices.copy(), state.quotas(), deadline)
+        refused = [service for service in buying_order(problem) if not stock.purchases[service]]
+        return serve_in_turn(stock, refused, deadline)
+
+    def _round(self, temperature: float) -> None:
+        """Visit every placement a few times, and some of the pairs that could become one."""
+        state, random = self.state, self._random
+        wanted = np.flatnonzero(state.wanted)
+        placed = np.flatnonzero(state.placed)
+        if wanted.size:
+            others = random.choice(wanted, max(len(placed), len(wanted) // 5, 20))
+            state.visit(random.permutation(np.append(placed, others)), temperature)
+            state.adjust_tolls()
+
+    def _promising(self) -> dict[int, float]:
+        """A new price for one node, drawn by what the tolls say it would gain."""
+        state = self.state
+        prices, gains = state.prospects()
+        gains /= np.maximum(state.problem.vcpus, state.atom)[:, None] ** 0.5
+        draws = np.maximum(gains, 0.0) / self._random.exponential(size=gains.shape)
+        draws[np.nan_to_num(state.prices, nan=-1.0)[:, None] == np.nan_to_num(prices, nan=-1.0)] = (
+            0.0
+        )
+        node, level = divmod(int(draws.argmax()), len(prices))
+        listed = np.isnan(prices[level]) or prices[level] in state.problem.menus[node]
+        return {node: prices[level]} if draws[node, level] > 0 and listed else {}
+
+    def _propose(self, odds: Odds) -> dict[int, float]:
+        """New prices for one node, or for two that trade places. Likely prices come up more."""
+        random, prices = self._random, self.state.prices
+        for _ in range(50):
+            node, other = random.integers(len(prices), size=2).tolist()
+            if random.random() < _SWAP_SHARE:
+                changes = {node: prices[other], other: prices[node]}
+            else:
+                changes = {node: self._nearby_price(node, odds[node][0])}
+            if not _same(changes[node], prices[node]):
+                chance = min(self._chance(odds, *change) for change in changes.items())
+                if random.random() < chance:
+                    return changes
+        return {}
+
+    def _nearby_price(self, node: int, likely: Floats) -> float:
+        menu, price = self.state.problem.menus[node], self.state.prices[node]
+        if np.isnan(price) or self._random.random() < 0.5:
+            return float(self._random.choice(likely))
+        level = np.searchsorted(menu, price) + self._random.choice((-1, 1))
+        return float(menu[np.clip(level, 0, len(menu) - 1)])
+
+    def _chance(self, odds: Odds, node: int, price: float) -> float:
+        likely, weights = odds[node]
+        if np.isnan(price):
+            return float(weights[-1]) + _LEAST_CHANCE
+        if price not in self.state.problem.menus[node]:
+            return 0.0
+        band = np.searchsorted(likely[:-1], price, "right") - 1
+        if band < 0:
+            return _LEAST_CHANCE * bool(self.state.problem.dependent.any())
+        return float(weights[band]) + _LEAST_CHANCE
+
+    def _trial(self, changes: dict[int, float], score: float, tolerance: float) -> float:
+        """Post the new prices, let the services concerned settle, and undo it all if it loses."""
+        state, random = self.state, self._random
+        before, changed = state.snapshot(), np.zeros(len(state.prices), dtype=bool)
+        changed[list(changes)] = True
+        concerned = state.placed[:, changed].any(axis=1)
+        for node, price in changes.items():
+            state.set_price(node, price)
+        wanted = state.wanted
+        newcomers, last = np.flatnonzero(wanted & changed), -np.inf
+        for _ in range(_SETTLING_PASSES):
+            state.visit(random.permutation(newcomers), _COLD)
+            placed = state.placed
+            concerned |= placed[:, changed].any(axis=1)
+            nearby = placed | state.has_room | (random.random(placed.shape) < _NEW_PAIR_SHARE)
+            state.visit(
+                random.permutation(np.flatnonzero(nearby & wanted & concerned[:, None])), _COLD
+            )
+            reached = state.score()
+            if reached > score - tolerance:
+                return reached
+            if reached + 4 * (reached - last) < score:  # It is closing in too slowly.
+                break
+            last = reached
+        state.restore(before)
+        return score
+
+
+def _same(price: float, other: float) -> bool:
+    return bool(price == other or (np.isnan(price) and np.isnan(other)))

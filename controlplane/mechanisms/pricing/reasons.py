@@ -1,0 +1,141 @@
+"""Why a service is refused, and what would admit it.
+
+A reason speaks only of the service itself and of the pool. The figures are worked out at the lowest
+prices, on what the services that depend on the edge leave; all others would give way.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.problem import Floats, Problem, Purchase, Solution
+from controlplane.mechanisms.pricing.turns import Stock
+
+OUT_OF_TIME = "the search ended before it found room for it"
+_DIGITS = 4
+_NO_BUDGET = 1e200
+
+
+@dataclass(frozen=True)
+class Refusal:
+    reason: str
+    least_budget: float | None
+    least_max_delay_ms: float | None
+
+
+def refusals(solution: Solution, deadline: Deadline) -> dict[int, Refusal]:
+    """Once out of time, the figures are those that the cloud alone would meet."""
+    problem = solution.problem
+    if solution.admitted.all():
+        return {}
+    stock = _after_dependent_services(solution, deadline.share(0.3))
+    found = {}
+    for service in np.flatnonzero(~solution.admitted).tolist():
+        alone = problem.only(np.array([service]))
+        late = deadline.expired()
+        room = stock.room(service) & (problem.quotas | (stock.tenants == 0))
+        left = np.where(room & (not late), stock.vcpus, 0.0)
+        budget = _least_budget(alone, stock.prices, left)
+        delay_ms = _least_delay_ms(alone, stock.prices, left, deadline)
+        fits = budget is not None and budget <= alone.budget[0] * problem.money_unit
+        if late or fits:
+            cause = OUT_OF_TIME
+        else:
+            cause = _cause(alone, stock.prices)
+        found[service] = _refusal(cause, *((None, None) if fits else (budget, delay_ms)))
+    return found
+
+
+def _after_dependent_services(solution: Solution, deadline: Deadline) -> Stock:
+    """What is left when they hold no more than they need. Without quotas that cannot be imposed."""
+    problem = solution.problem
+    prices = problem.lowest_prices
+    if problem.flat:
+        prices = next(problem.at_each_flat_price(), problem).lowest_prices
+    stock = Stock(Followers(problem), prices)
+    holders = np.flatnonzero(problem.dependent & solution.admitted).tolist()
+    for service in holders:
+        stock.give(service, solution.purchases[service])
+    for service in holders if problem.quotas else ():
+        if deadline.expired():
+            break
+        held = stock.purchases[service]
+        stock.give(service, None)
+        nodes = np.flatnonzero(stock.room(service))
+        terms = (nodes, prices[nodes], stock.vcpus[nodes], np.ones(len(nodes)))
+        stock.give(service, stock.followers.least_need(service, *terms) or held)
+    return stock
+
+
+def _flows(alone: Problem, prices: Floats, vcpus: Floats) -> Purchase | None:
+    """The cheapest flows that meet the limits of the problem's only service."""
+    nodes = np.flatnonzero((vcpus > 0) & alone.placeable[0] & ~np.isnan(prices))
+    premiums = prices[nodes] - alone.cloud_price
+    return Followers(alone).least_need(0, nodes, prices[nodes], vcpus[nodes], premiums)
+
+
+def _least_budget(alone: Problem, prices: Floats, vcpus: Floats) -> float | None:
+    purchase = _flows(replace(alone, budget=np.array([_NO_BUDGET])), prices, vcpus)
+    if purchase is None:
+        return None
+    premium = (prices[purchase.nodes] - alone.cloud_price) @ purchase.vcpus
+    return _rounded_up((alone.cloud_price * alone.demand.sum() + premium) * alone.money_unit)
+
+
+def _least_delay_ms(
+    alone: Problem, prices: Floats, vcpus: Floats, deadline: Deadline
+) -> float | None:
+    def admits(limit_ms: float) -> bool:
+        return _flows(replace(alone, max_delay_ms=np.array([limit_ms])), prices, vcpus) is not None
+
+    slowest_ms = alone.cloud_delay_ms - alone.saved_ms.min(axis=0, initial=0.0)
+    by_site = slowest_ms if alone.spare_budget[0] < 0 else alone.cloud_delay_ms
+    low, high = float(alone.max_delay_ms[0]), float(by_site[alone.demand[0] > 0].max())
+    if not admits(high):
+        return None
+    for _ in range(60):
+        if deadline.expired() or high - low <= 0.1**_DIGITS * high / 10:
+            break
+        middle = (low + high) / 2
+        low, high = (low, middle) if admits(middle) else (middle, high)
+    return _rounded_up(low) if admits(_rounded_up(low)) else _rounded_up(high)
+
+
+def _cause(alone: Problem, prices: Floats) -> str:
+    usable = alone.eligible[0] & ~np.isnan(prices)[:, None]
+    best_saved_ms = alone.saved_ms.max(axis=0, initial=0.0, where=usable)
+    too_far = np.flatnonzero(best_saved_ms < alone.needed_ms[0] * (1 - 1e-9))
+    limit = f"its delay limit of {alone.max_delay_ms[0]:g} ms"
+    if too_far.size and not alone.placeable[0].any():
+        return (
+            f"the cloud is too slow for {limit}, and no node can take it"
+            " (by labels, storage, reach, eligibility or cordon)"
+        )
+    if too_far.size:
+        return f"nothing that may serve site {alone.sites[too_far[0]]} is within {limit}"
+    if _flows(alone, prices, alone.vcpus) is not None:
+        return "the capacity that it needs went to services of the same or higher priority"
+    if _least_budget(alone, prices, alone.vcpus) is None:
+        return f"the nodes that may serve it have too few vCPUs to meet {limit}"
+    return f"its budget of {alone.budget[0] * alone.money_unit:g} does not pay for its demand"
+
+
+def _refusal(cause: str, budget: float | None, delay_ms: float | None) -> Refusal:
+    remedies = []
+    if budget is not None:
+        remedies.append(f"a budget of {budget:g}")
+    if delay_ms is not None:
+        remedies.append(f"a delay limit of {delay_ms:g} ms")
+    if remedies:
+        return Refusal(f"{cause}; {' or '.join(remedies)} would admit it", budget, delay_ms)
+    return Refusal(cause, None, None)
+
+
+def _rounded_up(amount: float) -> float:
+    if amount <= 1e-300:
+        return 0.0
+    step = 10.0 ** (math.floor(math.log10(amount)) + 1 - _DIGITS)
+    return float(f"{math.ceil(amount / step - 1e-8) * step:.{_DIGITS}g}")

@@ -1,0 +1,163 @@
+"""The state of the search with quotas: posted prices, shadow prices and what follows from them.
+
+Its score is the profit with soft limits. A node's load may pass its capacity, but earns nothing
+there, since quotas can be cut. Around full load the margin fades out over a `width` of vCPUs, which
+lets load flow between nodes, and a toll on each node keeps the load centred on the capacity.
+"""
+
+import numpy as np
+
+from controlplane.mechanisms.pricing import sweep as s
+from controlplane.mechanisms.pricing.follower import jitter
+from controlplane.mechanisms.pricing.problem import Flags, Floats, Indices, Problem
+
+Snapshot = list[Floats]
+
+_MOST_ATOMS = 64
+_ATOMS_PER_NODE = 30
+_NOISE = 1 << 15
+_TOLL_RATE = 0.05
+
+
+class ShadowPrices:
+    def __init__(self, problem: Problem, admitted: Flags, random: np.random.Generator) -> None:
+        self.problem, self._random = problem, random
+        self.prices = np.full(len(problem.nodes), np.nan)
+        self._split_sites(admitted)
+        self._pairs = np.zeros((4, *problem.placement_cost.shape))
+        self._pairs[s.PLACEMENT_COST] = problem.placement_cost
+        self._nodes = np.zeros((8, len(problem.nodes)))
+        self._nodes[s.FREE_GB], self._nodes[s.CAPACITY] = problem.storage_gb, problem.vcpus
+        self._nodes[s.PREMIUM], self._nodes[s.STIFFNESS] = np.inf, 1.0
+        self._services = np.zeros((6, len(problem.services)))
+        self._services[s.SPARE_BUDGET] = problem.spare_budget * admitted
+        self._services[s.DELAY_PENALTY] = problem.delay_penalty
+        self._services[s.SIZE_GB], self._services[s.DEPENDENT] = problem.size_gb, problem.dependent
+        self._work = np.zeros((s.WORK_ROWS, 2 * self._sites.shape[2] + len(problem.nodes)))
+        self._noise = random.gumbel(size=2 * _NOISE)
+        margins = problem.highest_prices - problem.cost_per_vcpu
+        self._margin = float(np.median(margins[margins > 0])) if (margins > 0).any() else 1.0
+        self.stake = self.atom * self._margin
+        """About what moving one atom can earn."""
+        self.set_softness(1.0, 1.0)
+
+    def _split_sites(self, admitted: Flags) -> None:
+        """A site moves as a whole, so those that are large next to a node are split into atoms."""
+        problem = self.problem
+        demand = problem.demand * admitted[:, None]
+        demand[~problem.dependent] = np.minimum(demand[~problem.dependent], problem.vcpus.sum())
+        site, node = (
+            float(np.median(a[a > 0])) if a.any() else 1.0 for a in (demand, problem.vcpus)
+        )
+        copies = max(1, min(_MOST_ATOMS // demand.shape[1], round(_ATOMS_PER_NODE * site / node)))
+        atoms = np.repeat(np.arange(demand.shape[1]), copies)
+        self.atom = min(site / copies, node)
+        self._arcs = np.ascontiguousarray(
+            [problem.saved_ms[:, atoms], -problem.tie * jitter(len(problem.nodes), len(atoms))]
+        )
+        needed_ms = problem.needed_ms * admitted[:, None]
+        allowed = (
+            problem.eligible & (problem.saved_ms >= needed_ms[:, None]) & admitted[:, None, None]
+        )
+        self._allowed = np.ascontiguousarray(allowed[..., atoms]) if copies > 1 else allowed
+        self._sites = np.zeros((5, len(demand), len(atoms)))
+        self._sites[s.TARGET], self._sites[s.DEMAND] = s.CLOUD, demand[:, atoms] / copies
+        self._sites[s.NEEDED_MS] = needed_ms[:, atoms]
+        self._sites[s.SAVING] = np.where(needed_ms[:, atoms] > 0, s.NO_WAY, 0.0)
+        self._highest_paid = np.where(allowed.any(axis=2), problem.highest_paid, -np.inf)
+
+    @property
+    def placed(self) -> Flags:
+        return np.asarray(self._pairs[s.SITE_COUNT] > 0)
+
+    @property
+    def wanted(self) -> Flags:
+        """By service and node: whether any site might buy there at the posted price."""
+        return np.asarray(self._highest_paid >= self.prices)
+
+    @property
+    def has_room(self) -> Flags:
+        return np.asarray(self._nodes[s.LOAD] < self._nodes[s.CAPACITY] - self.atom)
+
+    def quotas(self) -> Floats:
+        return np.where(self.placed, self._pairs[s.BOUGHT], 0.0)
+
+    def set_softness(self, width_atoms: float, fine_margins: float) -> None:
+        """The width of the fade at full load, and the fine for each vCPU of a broken limit."""
+        self._width = width_atoms * self.atom
+        self._nodes[s.STIFFNESS] = self._stiffness(self._nodes[s.MARGIN])
+        self._fine = fine_margins * max(self._margin, 1.0)
+        self._services[s.FINE] = self._fine
+
+    def _stiffness(self, margins: Floats) -> Floats:
+        return np.maximum(margins, 0.01 * self._margin) / self._width
+
+    def set_price(self, node: int, price: float) -> None:
+        """Empty the node and post `price`, or switch it off for NaN."""
+        nodes = self._nodes
+        nodes[s.PREMIUM, node] = np.inf
+        tenants = np.flatnonzero(self._pairs[s.SITE_COUNT, :, node])
+        self.visit(tenants * len(self.prices) + node, 0.0)
+        peers = np.flatnonzero(self.prices == price)
+        self.prices[node] = price
+        if not np.isnan(price):
+            margin = price - self.problem.cost_per_vcpu[node]
+            nodes[s.PREMIUM, node], nodes[s.MARGIN, node] = price - self.problem.cloud_price, margin
+            nodes[s.STIFFNESS, node] = self._stiffness(margin)
+            # Demand is worth about the same at every node with this price.
+            kept = (nodes[s.MARGIN] - nodes[s.TOLL])[peers].sum() + 1e-9 * margin / 2
+            nodes[s.TOLL, node] = max(0.0, min(margin, margin - kept / (len(peers) + 1e-9)))
+
+    def prospects(self) -> tuple[Floats, Floats]:
+        """The prices in use, with NaN for off, and what the tolls say each node would gain there."""
+        problem, nodes, on = self.problem, self._nodes, ~np.isnan(self.prices)
+        prices, level = np.unique(self.prices[on], return_inverse=True)
+        worth = np.bincount(level, (nodes[s.MARGIN] - nodes[s.TOLL])[on]) / np.bincount(level)
+        tolls = prices - worth - problem.cost_per_vcpu[:, None]
+        values = np.zeros((len(on), len(prices) + 1))
+        values[:, :-1] = tolls * problem.vcpus[:, None] - problem.fixed_cost[:, None]
+        now = np.where(on, nodes[s.TOLL] * problem.vcpus - problem.fixed_cost, 0.0)
+        return np.append(prices, np.nan), values - now[:, None]
+
+    def visit(self, pairs: Indices, temperature: float) -> None:
+        """Draw new shadow prices for `pairs`, which are flat indices by service and node."""
+        s.sweep(
+            pairs,
+            self._noise[self._random.integers(_NOISE) :],
+            temperature * self.stake,
+            self._arcs,
+            self._allowed,
+            self._sites,
+            self._pairs,
+            self._nodes,
+            self._services,
+            self._work,
+        )
+
+    def adjust_tolls(self) -> None:
+        nodes = self._nodes
+        push = _TOLL_RATE * nodes[s.STIFFNESS] * (nodes[s.LOAD] - nodes[s.CAPACITY])
+        nodes[s.TOLL] = np.maximum(0.0, np.minimum(nodes[s.TOLL] + push, nodes[s.MARGIN]))
+
+    def score(self) -> float:
+        nodes, services, placed = self._nodes, self._services, self.placed
+        load, margin, toll, stiffness = nodes[[s.LOAD, s.MARGIN, s.TOLL, s.STIFFNESS]]
+        slope = np.maximum(0.0, toll + stiffness * (load - nodes[s.CAPACITY]))
+        held = np.minimum(slope, np.maximum(margin, 0.0))
+        earned = margin * load - (held * (slope - held / 2) - toll**2 / 2) / stiffness
+        profit = (earned - self.problem.fixed_cost) @ placed.any(axis=0)
+        broken = np.maximum(0.0, services[s.SPEND] - services[s.SPARE_BUDGET]).sum()
+        broken += np.maximum(0.0, nodes[s.FIRM_LOAD] - nodes[s.CAPACITY]).sum()
+        broken += self._sites[s.DEMAND][self._sites[s.SAVING] == s.NO_WAY].sum()
+        return float(profit - self.problem.placement_cost[placed].sum() - self._fine * broken)
+
+    def snapshot(self) -> Snapshot:
+        return [part.copy() for part in self._changing()]
+
+    def restore(self, snapshot: Snapshot) -> None:
+        for part, saved in zip(self._changing(), snapshot, strict=True):
+            part[...] = saved
+
+    def _changing(self) -> Snapshot:
+        sites, pairs = self._sites[: s.DEMAND], self._pairs[: s.PLACEMENT_COST]
+        return [sites, pairs, self._nodes, self._services, self.prices]

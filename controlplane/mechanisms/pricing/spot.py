@@ -1,0 +1,128 @@
+"""The spot stage: what the posted stage leaves unsold goes to the services that hold a bid.
+
+The market knows nothing of storage or of fixed costs. So it is cleared with every node on and every
+image that fits by itself, and then again without the images that overflow a node and the nodes that
+do not pay, until there are none.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Set
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.market.methods import solve as clear
+from controlplane.mechanisms.market.plan import MarketPlan
+from controlplane.mechanisms.pricing import spot_market
+from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario
+
+_CLOSED_PER_ROUND = 0.25
+"""The share of the losing nodes that one round switches off. The rest may then start to pay."""
+
+
+def add_spot(
+    scenario: PricingScenario, plan: PricingPlan, deadline: Deadline, previous: PricingPlan | None
+) -> PricingPlan:
+    """`plan` with its spot stage; as it is if there are no bids, or no time to settle them."""
+    if not spot_market.bidders(scenario, plan):
+        return plan
+    on_sale = spot_market.unsold_vcpus(scenario, plan)
+    barred: dict[str, set[str]] = defaultdict(set)
+    last = previous and spot_market.market_plan(previous)
+    hurry = deadline.share(0.5)
+    late_rounds = 0
+    while late_rounds < 3:
+        late_rounds += deadline.expired()
+        market = spot_market.market_scenario(scenario, plan, on_sale, barred)
+        cleared = clear(market, "auto", deadline.share(0.5), last)
+        holders = _holders(cleared)
+        nodes = [node for node in scenario.nodes if node.id in on_sale]
+        profits = {
+            node.id: _profit(scenario, plan, node, cleared, holders[node.id]) for node in nodes
+        }
+        overflowed = _bar_overflow(scenario, plan, holders, barred)
+        off = [node for node in on_sale if not plan.nodes[node].active]
+        idle = [node for node in off if not holders[node]]
+        losing = sorted((n for n in off if holders[n] and profits[n] < 0), key=profits.__getitem__)
+        if not (overflowed or losing):
+            if not idle:
+                return _with_spot(plan, cleared, barred, sum(profits.values()))
+            losing = idle
+        elif not hurry.expired():
+            losing = [] if overflowed else losing[: 1 + int(_CLOSED_PER_ROUND * len(losing))]
+        else:
+            losing += idle
+        for node in losing:
+            del on_sale[node]
+    return plan
+
+
+def _holders(cleared: MarketPlan) -> dict[str, dict[str, float]]:
+    """vCPUs by node and service."""
+    holders: dict[str, dict[str, float]] = {node: {} for node in cleared.nodes}
+    for service, bundle in cleared.services.items():
+        for node, vcpus in bundle.spot.items():
+            if vcpus > 0:
+                holders[node][service] = vcpus
+    return holders
+
+
+def _profit(
+    scenario: PricingScenario,
+    plan: PricingPlan,
+    node: PricingNode,
+    cleared: MarketPlan,
+    held: Mapping[str, float],
+) -> float:
+    margin = (cleared.nodes[node.id].spot_price - node.cost_per_vcpu) * sum(held.values())
+    images = sum(
+        service.placement_cost
+        for service in scenario.services
+        if service.id in held and node.id not in plan.services[service.id].offers
+    )
+    return margin - images - (0.0 if plan.nodes[node.id].active else node.fixed_cost)
+
+
+def _bar_overflow(
+    scenario: PricingScenario,
+    plan: PricingPlan,
+    holders: Mapping[str, Mapping[str, float]],
+    barred: dict[str, set[str]],
+) -> bool:
+    """Where the buyers' images do not fit, the largest buyers keep their place."""
+    free_gb, bidders = (
+        spot_market.free_storage_gb(scenario, plan),
+        spot_market.bidders(scenario, plan),
+    )
+    overflowed = False
+    for node in scenario.nodes:
+        held, left_gb = holders.get(node.id, {}), free_gb[node.id]
+        rivals = spot_market.newcomers(node, left_gb, bidders, plan) if held else []
+        if sum(service.size_gb for service in rivals if service.id in held) > max(left_gb, 0.0):
+            overflowed = True
+            for service in sorted(rivals, key=lambda rival: -held.get(rival.id, 0.0)):
+                if service.size_gb <= left_gb and node.id not in barred[service.id]:
+                    left_gb -= service.size_gb
+                else:
+                    barred[service.id].add(node.id)
+    return overflowed
+
+
+def _with_spot(
+    plan: PricingPlan, cleared: MarketPlan, barred: Mapping[str, Set[str]], profit: float
+) -> PricingPlan:
+    nodes, services = dict(plan.nodes), dict(plan.services)
+    for name, price in cleared.nodes.items():
+        update = {"spot_price": price.spot_price, "on_for_spot": not nodes[name].active}
+        nodes[name] = nodes[name].model_copy(update=update)
+    for name, bundle in cleared.services.items():
+        held = {node: vcpus for node, vcpus in bundle.spot.items() if vcpus > 0}
+        closed = tuple(node for node in cleared.nodes if node in barred.get(name, ()))
+        services[name] = services[name].model_copy(update={"spot": held, "spot_barred": closed})
+    return plan.model_copy(
+        update={
+            "nodes": nodes,
+            "services": services,
+            "spot_profit": float(profit),
+            "spot_cut_short": cleared.kind == "cut-short",
+        }
+    )

@@ -1,0 +1,107 @@
+"""The spot stage as a scenario and a plan of the market mechanism, which clears and verifies it."""
+
+from collections.abc import Mapping, Sequence, Set
+
+from controlplane.mechanisms.market.plan import Bundle, MarketPlan, NodePrice
+from controlplane.mechanisms.market.scenario import MarketNode, MarketScenario, MarketService
+from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.scenario import (
+    NEGLIGIBLE_VCPUS,
+    PricingNode,
+    PricingScenario,
+    PricingService,
+)
+
+_CRUMB = 1e-7
+"""This share of a node is rounding error, and is not put on sale."""
+
+
+def bidders(scenario: PricingScenario, plan: PricingPlan) -> list[PricingService]:
+    """A refused service runs nowhere, so its bid waits too."""
+    return [s for s in scenario.services if s.bid and plan.services[s.id].admitted]
+
+
+def unsold_vcpus(scenario: PricingScenario, plan: PricingPlan) -> dict[str, float]:
+    """For each node that has any, what is neither in a quota nor bought at a posted price."""
+    left = {node.id: node.vcpus for node in scenario.nodes}
+    for service in plan.services.values():
+        taken = service.offers if scenario.pricing.quotas else service.purchases()
+        for node in service.offers:
+            left[node] -= taken.get(node, 0.0)
+    return {
+        node.id: left[node.id]
+        for node in scenario.nodes
+        if left[node.id] > max(_CRUMB * node.vcpus, NEGLIGIBLE_VCPUS)
+    }
+
+
+def free_storage_gb(scenario: PricingScenario, plan: PricingPlan) -> dict[str, float]:
+    """What the posted stage's images leave."""
+    free = {node.id: node.storage_gb * (1 + 1e-10) for node in scenario.nodes}
+    for service in scenario.services:
+        for node in plan.services[service.id].offers:
+            free[node] -= service.size_gb
+    return free
+
+
+def newcomers(
+    node: PricingNode, free_gb: float, services: Sequence[PricingService], plan: PricingPlan
+) -> list[PricingService]:
+    """Those of `services` whose image is not on the node, and could be added by itself."""
+    absent = (s for s in services if node.id not in plan.services[s.id].offers)
+    return [s for s in absent if s.size_gb <= free_gb and s.may_run_on(node)]
+
+
+def market_scenario(
+    scenario: PricingScenario,
+    plan: PricingPlan,
+    on_sale: Mapping[str, float],
+    barred: Mapping[str, Set[str]],
+) -> MarketScenario:
+    """The market for the vCPUs `on_sale`. `barred` has, by service, more nodes to keep it off."""
+    nodes = [node for node in scenario.nodes if node.id in on_sale]
+    free_gb, present = free_storage_gb(scenario, plan), set(on_sale)
+    services = []
+    for service in bidders(scenario, plan):
+        assert service.bid
+        closed = (
+            node.id
+            for node in nodes
+            if node.id in barred.get(service.id, ())
+            or not (
+                node.id in plan.services[service.id].offers
+                or newcomers(node, free_gb[node.id], [service], plan)
+            )
+        )
+        bid = service.bid.limited_to(present)
+        services.append(MarketService(id=service.id, bid=bid, avoid_nodes=tuple(closed)))
+    return MarketScenario.model_construct(
+        version=scenario.version,
+        mechanism="market",
+        sites=scenario.sites,
+        links=scenario.links,
+        delays_ms=scenario.delays_ms,
+        ms_per_km=scenario.ms_per_km,
+        market=scenario.market,
+        nodes=tuple(
+            MarketNode.model_construct(
+                id=node.id, site=node.site, vcpus=on_sale[node.id], reserve_price=node.cost_per_vcpu
+            )
+            for node in nodes
+        ),
+        services=tuple(services),
+    )
+
+
+def market_plan(plan: PricingPlan, profit: float = 0.0) -> MarketPlan:
+    prices = {name: node.spot_price for name, node in plan.nodes.items()}
+    return MarketPlan(
+        mechanism="market",
+        method="auto",
+        kind="cut-short" if plan.spot_cut_short else "equilibrium",
+        status="feasible",
+        profit=profit,
+        bound=None,
+        nodes={name: NodePrice(spot_price=p) for name, p in prices.items() if p is not None},
+        services={n: Bundle(spot=s.spot) for n, s in plan.services.items() if s.spot is not None},
+    )

@@ -1,0 +1,146 @@
+"""Planning when a plan is already in force: keep it unless a new one is worth the moves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.admission import first_plan
+from controlplane.mechanisms.pricing.auto import at_fixed_prices
+from controlplane.mechanisms.pricing.bound import Relaxation
+from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.problem import (
+    ROUNDING,
+    Answer,
+    Flags,
+    Floats,
+    Problem,
+    Solution,
+    cloud_only,
+    in_units,
+)
+from controlplane.mechanisms.pricing.scenario import PricingPolicy
+from controlplane.mechanisms.pricing.turns import Stock, buying_order, within_quotas
+
+Method = Callable[[Problem, Deadline, Solution | None], Answer]
+
+_ATTACHMENT = 0.5
+"""While amounts are re-settled, a placement is worth this share of the mean one's profit."""
+
+
+@dataclass(frozen=True)
+class InForce:
+    """A plan in the terms of a problem, which may have other nodes, services and menus."""
+
+    prices: Floats
+    offers: Floats
+    unsettled: Flags
+    """The services that are new, were refused, or have lost a node."""
+
+    @property
+    def placed(self) -> Flags:
+        return self.offers > 0
+
+    @classmethod
+    def of(cls, plan: PricingPlan, problem: Problem) -> "InForce":
+        listed = [plan.nodes[node].price if node in plan.nodes else None for node in problem.nodes]
+        prices = in_units(np.clip(np.array(listed, dtype=float), 0.0, 1e100), problem.money_unit)
+        offers, unsettled = np.zeros(problem.placeable.shape), np.ones(len(problem.services), bool)
+        for service, name in enumerate(problem.services):
+            if (planned := plan.services.get(name)) and planned.admitted:
+                offers[service] = [planned.offers.get(node, 0.0) for node in problem.nodes]
+                offers[service] *= problem.placeable[service] & ~np.isnan(prices)
+                unsettled[service] = (offers[service] > 0).sum() < len(planned.offers)
+        return cls(prices, offers, unsettled)
+
+
+def with_previous(
+    method: Method,
+    problem: Problem,
+    policy: PricingPolicy,
+    previous: PricingPlan,
+    deadline: Deadline,
+) -> Answer:
+    """The bound is on the profit of any plan, whatever its moves and price changes."""
+    before = InForce.of(previous, problem)
+    move_cost = float(in_units(policy.move_cost, problem.money_unit))
+    allowed = _within_price_change(problem, before, policy, deadline.share(0.3))
+    kept = _kept(allowed, before, deadline.share(0.25))
+    if move_cost:
+        costs = problem.placement_cost + np.where(before.placed, -move_cost, move_cost)
+        allowed = replace(allowed, placement_cost=costs)
+    free = allowed is problem
+    answer = method(allowed, deadline.share(1.0 if free else 0.85), kept.of(allowed))
+    gain = answer.solution.profit - kept.of(allowed).profit
+    worthwhile = gain > policy.min_gain * abs(kept.of(problem).profit)
+    chosen = answer.solution if answer.solution.admissions > kept.admissions or worthwhile else kept
+    if free:
+        return Answer(chosen.of(problem), answer.bound, answer.most_admitted)
+    relaxation = Relaxation(problem, np.ones(len(problem.services), dtype=bool))
+    relaxation.sketch(deadline)
+    relaxation.tighten(deadline)
+    return Answer(chosen.of(problem), relaxation.bound, bool(chosen.admitted.all()))
+
+
+def resettled(problem: Problem, offers: Floats, deadline: Deadline) -> Solution:
+    """The best that a quick search finds from `offers`, for a problem with fixed prices."""
+    followers, prices = Followers(problem), problem.lowest_prices
+    if problem.quotas:
+        stock = within_quotas(followers, prices, offers, deadline)
+    else:
+        stock = Stock(followers, prices)
+        for service in buying_order(problem):
+            nodes = np.flatnonzero((offers[service] > 0) & stock.room(service))
+            stock.give(service, None if deadline.expired() else stock.offer(service, nodes))
+    same = stock.solution()
+    start = first_plan(problem, deadline.share(0.3))
+    return at_fixed_prices(replace(start, solution=same).improved(start.solution), deadline)
+
+
+def _kept(problem: Problem, before: InForce, deadline: Deadline) -> Solution:
+    """The same prices and placements, with amounts for today's demand.
+
+    A service that is new or has lost a node may be placed on any node that is on.
+    """
+    prices = np.array([_nearest(m, p) for m, p in zip(problem.menus, before.prices, strict=True)])
+    on = ~np.isnan(prices)
+    if not on.any() or (problem.flat and np.ptp(prices[on])):
+        return cloud_only(problem)
+    margins = np.where(on, np.maximum(prices - problem.cost_per_vcpu, 0.0), 0.0)
+    attachment = _ATTACHMENT * (margins @ problem.vcpus) / max(1, before.placed.sum())
+    frozen = replace(
+        problem.at_prices(prices),
+        eligible=problem.eligible & (before.placed | before.unsettled[:, None])[..., None],
+        placement_cost=np.where(before.placed, -attachment, problem.placement_cost),
+        fixed_cost=np.zeros(len(prices)),
+    )
+    return resettled(frozen, before.offers, deadline).of(problem)
+
+
+def _nearest(menu: Floats, price: float) -> float:
+    return price if np.isnan(price) else float(menu[np.abs(menu - price).argmin()])
+
+
+def _within_price_change(
+    problem: Problem, before: InForce, policy: PricingPolicy, deadline: Deadline
+) -> Problem:
+    """The menus cut down to the allowed change. A price may fall further if that admits more."""
+    if policy.max_price_change is None:
+        return problem
+    change = in_units(policy.max_price_change, problem.money_unit)
+    both_ways, upward = [], []
+    for menu, price in zip(problem.menus, before.prices, strict=True):
+        reach = max(change, abs(_nearest(menu, price) - price)) + ROUNDING * price
+        both_ways.append(menu[~(np.abs(menu - price) > reach)])
+        upward.append(menu[~(menu > price + reach)])
+    limited, falling = problem.with_menus(both_ways), problem.with_menus(upward)
+    if not problem.dependent.any():
+        return limited
+    start = first_plan(limited, deadline.share(0.5)).solution
+    helps = (
+        not start.admitted.all()
+        and first_plan(falling, deadline).solution.admissions > start.admissions
+    )
+    return falling if helps else limited

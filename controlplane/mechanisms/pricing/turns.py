@@ -1,0 +1,152 @@
+"""Services buy in turn from what is left, which gives a valid plan at any prices.
+
+With quotas, each service's quota is then what it bought. It would buy the same again, and a smaller
+quota on one node never makes it want less of another, unless a limit binds.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.problem import (
+    ROUNDING,
+    Flags,
+    Floats,
+    Indices,
+    Problem,
+    Purchase,
+    Solution,
+    cloud_only,
+)
+
+CRUMB = 1e-9
+"""This share of a node is too little to offer."""
+
+
+class Stock:
+    """A plan under construction, and what it leaves of each node."""
+
+    def __init__(self, followers: Followers, prices: Floats) -> None:
+        self.followers, self.problem, self.prices = followers, followers.problem, prices
+        self.margins = prices - self.problem.cost_per_vcpu
+        self.vcpus, self.storage_gb = self.problem.vcpus.copy(), self.problem.storage_gb.copy()
+        self.tenants = np.zeros(len(prices), dtype=np.intp)
+        self._idle = cloud_only(self.problem).purchases
+        self.purchases = list(self._idle)
+
+    @classmethod
+    def after(cls, followers: Followers, solution: Solution) -> "Stock":
+        stock = cls(followers, solution.posted)
+        for service, purchase in enumerate(solution.purchases):
+            stock.give(service, purchase)
+        return stock
+
+    def solution(self) -> Solution:
+        return Solution(self.problem, self.prices, list(self.purchases))
+
+    def give(self, service: int, purchase: Purchase | None) -> None:
+        """Let `purchase` replace what the service holds. None leaves it to the cloud."""
+        for held, sign in ((self.purchases[service], 1), (purchase, -1)):
+            if held:
+                self.vcpus[held.nodes] += sign * held.vcpus
+                self.storage_gb[held.nodes] += sign * self.problem.size_gb[service]
+                self.tenants[held.nodes] -= sign
+        self.purchases[service] = purchase or self._idle[service]
+
+    def room(self, service: int) -> Flags:
+        """The nodes that could take a service that holds nothing."""
+        problem = self.problem
+        fits = (self.storage_gb >= problem.size_gb[service]) & (self.vcpus > CRUMB * problem.vcpus)
+        return np.asarray(fits & problem.placeable[service] & ~np.isnan(self.prices))
+
+    def offer(self, service: int, nodes: Indices) -> Purchase | None:
+        """Its response to all that is left of `nodes`, less any whole node it would overload."""
+        limits = self.vcpus if self.problem.quotas else self.problem.vcpus
+        while purchase := self.followers.respond(service, nodes, self.prices[nodes], limits[nodes]):
+            spare = self.vcpus + ROUNDING * self.problem.vcpus
+            overloaded = purchase.nodes[purchase.vcpus > spare[purchase.nodes]]
+            if not overloaded.size:
+                return purchase
+            nodes = np.setdiff1d(nodes, overloaded)
+        return None
+
+    def earnings(self, service: int, nodes: Indices, vcpus: Floats) -> float:
+        """What a purchase by a service that holds nothing would add to the profit."""
+        opening = self.problem.fixed_cost[nodes] * (self.tenants[nodes] == 0)
+        costs = (self.problem.placement_cost[service, nodes] + opening) * (vcpus > 0)
+        return float(self.margins[nodes] @ vcpus - costs.sum())
+
+    def shortlists(self, service: int, ranked: Indices) -> Iterator[Indices]:
+        """Ever longer heads of `ranked`, from one with twice the vCPUs that the service wants."""
+        enough = 2 * self.problem.demand[service].sum()
+        count = int(np.searchsorted(np.cumsum(self.vcpus[ranked]), enough)) + 1
+        while count < len(ranked):
+            yield ranked[:count]
+            count *= 2
+        yield ranked
+
+    def serve(self, service: int) -> None:
+        """Offer a service that holds nothing the nodes that earn most from it."""
+        problem = self.problem
+        nodes = np.flatnonzero(self.room(service))
+        preferred = problem.worth(service)[nodes] >= self.prices[nodes, None]
+        wanted = (preferred & problem.eligible[service, nodes]) @ problem.demand[service]
+        overhead = problem.fixed_cost[nodes] / problem.vcpus[nodes] * (self.tenants[nodes] == 0)
+        promise = (self.margins[nodes] - overhead) * wanted
+        ranked = np.argsort(-promise, kind="stable")
+        if not problem.dependent[service]:
+            ranked = ranked[promise[ranked] > 0]
+        for shortlist in self.shortlists(service, nodes[ranked]):
+            if purchase := self.offer(service, shortlist):
+                self.give(service, purchase)
+                return
+
+
+def buying_order(problem: Problem) -> Indices:
+    """Those that depend on the edge by priority, then the rest; the least sensitive first."""
+    rank = np.where(problem.dependent, -problem.priority, np.inf)
+    return np.lexsort((problem.delay_penalty, rank))
+
+
+def serve_in_turn(stock: Stock, services: Iterable[int], deadline: Deadline) -> Solution:
+    """Serve those of `services` that hold nothing yet."""
+    for service in services:
+        if deadline.expired():
+            break
+        held = stock.purchases[service]
+        if not (held and held.nodes.size):
+            stock.serve(service)
+    return without_losses(stock)
+
+
+def within_quotas(
+    followers: Followers, prices: Floats, quotas: Floats, deadline: Deadline
+) -> Stock:
+    """Each service's response to its row of `quotas`, as far as the nodes can honour them."""
+    stock = Stock(followers, prices)
+    for service in buying_order(stock.problem):
+        if deadline.expired():
+            break
+        nodes = np.flatnonzero((quotas[service] > 0) & stock.room(service))
+        limits = np.minimum(quotas[service, nodes], stock.vcpus[nodes])
+        purchase = followers.respond(service, nodes, prices[nodes], limits)
+        stock.give(service, purchase or stock.offer(service, nodes))
+    return stock
+
+
+def without_losses(stock: Stock) -> Solution:
+    """Switch off each node that loses money, unless a service depends on it."""
+    solution = stock.solution()
+    needed = solution.placed[stock.problem.dependent].any(axis=0)
+    closing = (solution.node_profits < 0) & ~needed
+    if not closing.any():
+        return solution
+    closed = Stock.after(stock.followers, solution)
+    for service in np.flatnonzero(solution.placed[:, closing].any(axis=1)).tolist():
+        closed.give(service, None)
+        closed.give(
+            service, closed.offer(service, np.flatnonzero(solution.placed[service] & ~closing))
+        )
+    return closed.solution() if closed.solution().beats(solution) else solution

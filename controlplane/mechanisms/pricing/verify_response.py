@@ -1,0 +1,200 @@
+"""Checks that each service's flows meet its limits, and that it could not do better.
+
+The cheapest response comes from a linear program written out here and solved by SciPy.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.optimize import linprog
+
+from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.scenario import (
+    NEGLIGIBLE_VCPUS,
+    PricingScenario,
+    PricingService,
+)
+from controlplane.scenario.topology import delay_matrix
+from controlplane.scenario.types import CLOUD
+
+TOLERANCE = 1e-6
+"""Relative to the amount in question, so a small service is held to it like a large one."""
+
+Floats = NDArray[np.float64]
+
+
+def above(amount: float, limit: float) -> bool:
+    return not amount <= limit * (1 + TOLERANCE)
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """One service's options and what the plan has it do, by site and destination.
+
+    The destinations are its offers, and last the cloud.
+    """
+
+    service: PricingService
+    sites: Sequence[str]
+    targets: Sequence[str]
+    demand: Floats
+    prices: Floats
+    offers: Floats
+    delay_ms: Floats
+    allowed: NDArray[np.bool_]
+    flows: Floats
+
+    @property
+    def unit_costs(self) -> Floats:
+        return self.prices + (self.service.delay_penalty or 0.0) * self.delay_ms
+
+
+def response_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str]:
+    policy = scenario.pricing
+    asked = {site for service in scenario.services for site in service.demand or ()}
+    sites = [site for site in scenario.sites if site.id in asked]
+    to_nodes = delay_matrix(scenario, [site.id for site in sites], [n.site for n in scenario.nodes])
+    to_cloud = [
+        policy.cloud_delay_ms if s.cloud_delay_ms is None else s.cloud_delay_ms for s in sites
+    ]
+    delay_ms = np.column_stack([to_nodes, to_cloud])
+    rows = {site.id: index for index, site in enumerate(sites)}
+    columns = {name: index for index, name in enumerate([*(n.id for n in scenario.nodes), CLOUD])}
+    listed = [policy.cloud_price, *(policy.menu(node)[-1] for node in scenario.nodes)]
+    least_price = min((price for price in listed if price > 0), default=1.0)
+    for service in scenario.services:
+        planned = plan.services[service.id]
+        demand = {s: v for s, v in (service.demand or {}).items() if v > NEGLIGIBLE_VCPUS}
+        if stray := sorted({flow.site for flow in planned.flows if flow.vcpus} - set(demand)):
+            yield f"service {service.id} has flows from site {stray[0]}, where it has no demand"
+            continue
+        targets = [*planned.offers, CLOUD]
+        delays = delay_ms[np.ix_([rows[s] for s in demand], [columns[t] for t in targets])]
+        choice = _choice(scenario, plan, service, demand, delays)
+        faults = _limit_faults(choice, least_price) if planned.admitted else _refusal_faults(choice)
+        yield from (f"service {service.id} {fault}" for fault in faults)
+
+
+def _choice(
+    scenario: PricingScenario,
+    plan: PricingPlan,
+    service: PricingService,
+    demand: dict[str, float],
+    delay_ms: Floats,
+) -> _Choice:
+    planned = plan.services[service.id]
+    targets = [*planned.offers, CLOUD]
+    rows = {site: index for index, site in enumerate(demand)}
+    columns = {target: index for index, target in enumerate(targets)}
+    allowed = np.isfinite(delay_ms)
+    for site, eligible in service.eligible_nodes.items():
+        if site in rows:
+            allowed[rows[site]] &= [target in (*eligible, CLOUD) for target in targets]
+    flows = np.zeros(delay_ms.shape)
+    for flow in planned.flows:
+        if flow.vcpus:
+            flows[rows[flow.site], columns[flow.node]] += flow.vcpus
+    prices = [plan.nodes[node].price for node in planned.offers]
+    return _Choice(
+        service,
+        list(demand),
+        targets,
+        demand=np.array(list(demand.values())),
+        prices=np.array([*prices, scenario.pricing.cloud_price]),
+        offers=np.array(list(planned.offers.values())),
+        delay_ms=np.where(allowed, delay_ms, 0.0),
+        allowed=allowed,
+        flows=flows,
+    )
+
+
+def _refusal_faults(choice: _Choice) -> Iterator[str]:
+    cloud_bill = choice.prices[-1] * choice.demand.sum()
+    quick = (choice.delay_ms[:, -1] <= (choice.service.max_delay_ms or 0.0)).all()
+    if quick and cloud_bill <= (choice.service.budget or 0.0):
+        yield "is refused, though the cloud alone can serve it"
+
+
+def _limit_faults(choice: _Choice, least_price: float) -> list[str]:
+    service, flows, faults = choice.service, choice.flows, []
+    for row, column in np.argwhere((flows > 0) & ~choice.allowed):
+        faults.append(f"cannot serve site {choice.sites[row]} from node {choice.targets[column]}")
+    served, bought = flows.sum(axis=1), flows.sum(axis=0)
+    for row in np.flatnonzero(np.abs(served - choice.demand) > TOLERANCE * choice.demand):
+        amounts = f"{served[row]:.9g} of {choice.demand[row]:.9g} vCPUs"
+        faults.append(f"is served {amounts} at site {choice.sites[row]}")
+    for node, vcpus, offer in zip(choice.targets, bought, choice.offers, strict=False):
+        if above(vcpus, offer):
+            faults.append(f"buys {vcpus:.9g} vCPUs of node {node}, over its offer of {offer:.9g}")
+    # A limit of zero leaves no room for rounding, so each also gets a sliver of the cloud's figure.
+    bill, budget = float(bought @ choice.prices), service.budget or 0.0
+    if above(bill, budget + 1e-9 * choice.prices[-1] * choice.demand.sum()):
+        faults.append(f"pays {bill:.9g}, over its budget of {budget:.9g}")
+    mean_ms, limit_ms = (
+        (flows * choice.delay_ms).sum(axis=1) / choice.demand,
+        service.max_delay_ms or 0.0,
+    )
+    for row in np.flatnonzero(mean_ms > limit_ms * (1 + TOLERANCE) + 1e-9 * choice.delay_ms[:, -1]):
+        delays = f"{mean_ms[row]:.9g} ms, over its limit of {limit_ms:.9g} ms"
+        faults.append(f"has a mean delay at site {choice.sites[row]} of {delays}")
+    if faults or not (len(choice.sites) and len(choice.offers)):
+        return faults
+    cost, saving = float((flows * choice.unit_costs).sum()), _further_saving(choice)
+    if math.isnan(saving):
+        return ["has a best response that could not be computed"]
+    if saving > TOLERANCE * (cost + 0.1 * least_price * choice.demand.sum()):
+        return [f"is off its best response: it costs {cost:.9g} and could cost {cost - saving:.9g}"]
+    return []
+
+
+def _further_saving(choice: _Choice) -> float:
+    """The most that the service could save by changing its flows within its limits.
+
+    The variables are changes to the flows to nodes, which the cloud makes up for. No change is
+    always feasible, so a limit that the plan meets only within rounding does no harm.
+    """
+    sites, nodes = np.nonzero(choice.allowed[:, :-1] & (choice.offers > 0))
+    if not len(sites):
+        return 0.0
+    service, flows, costs = choice.service, choice.flows, choice.unit_costs
+    unit = np.minimum(choice.demand[sites], choice.offers[nodes])
+    families = (
+        (sites, 1.0, flows[:, -1]),
+        (nodes, 1.0, choice.offers - flows[:, :-1].sum(axis=0)),
+        (
+            np.zeros_like(sites),
+            choice.prices[nodes] - choice.prices[-1],
+            np.array([service.budget - flows.sum(axis=0) @ choice.prices]),
+        ),
+        (
+            sites,
+            choice.delay_ms[sites, nodes] - choice.delay_ms[sites, -1],
+            service.max_delay_ms * choice.demand - (flows * choice.delay_ms).sum(axis=1),
+        ),
+    )
+    blocks, limits = [], []
+    for rows, use, slack in families:
+        largest = np.zeros(len(slack))
+        np.maximum.at(largest, rows, np.abs(use * unit))
+        largest[largest == 0] = 1.0
+        entries = (use * unit / largest[rows], (rows, np.arange(len(rows))))
+        blocks.append(sparse.csr_array(entries, shape=(len(slack), len(rows))))
+        limits.append(np.clip(slack, 0.0, 2 * len(rows) * largest) / largest)
+    extra_cost = (costs[sites, nodes] - costs[sites, -1]) * unit
+    scale = np.abs(extra_cost).max() or 1.0
+    bounds = np.column_stack([-flows[sites, nodes] / unit, np.ones(len(unit))])
+    for presolve in (False, True):
+        options = {
+            "presolve": presolve,
+            "primal_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": 1e-9,
+        }
+        matrix, limit = sparse.vstack(blocks), np.concatenate(limits)
+        result = linprog(extra_cost / scale, matrix, limit, bounds=bounds, options=options)
+        if result.success:
+            return float(-result.fun * scale)
+    return math.nan
