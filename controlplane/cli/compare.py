@@ -26,6 +26,8 @@ from edgemarket.internal.schema import InputError, suggestion
 
 Cell = str | float | None
 
+_FIGURES_IN_A_TABLE = 6
+
 
 @dataclass(frozen=True)
 class _Result:
@@ -88,9 +90,9 @@ def compare(
             [csv_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
         )
     else:
-        print_tables(_for_people(results, table, scenario.name))
+        print_tables(_for_people(results, scenario.name))
     if chart:
-        write_result(chart, _chart(results, charted, scenario.name))
+        write_result(chart, _chart(results, charted.replace(" ", "_"), scenario.name))
     if any(result.status == "invalid" for result in results):
         raise typer.Exit(1)
 
@@ -159,21 +161,33 @@ def _table(results: Sequence[_Result]) -> Table:
     return Table("", [*results[0].settings, "status", *names, "note"], rows)
 
 
-def _for_people(results: Sequence[_Result], table: Table, title: str) -> list[Table]:
-    """A figure that no run changes is given once, which keeps the table to a terminal's width."""
+def _for_people(results: Sequence[_Result], title: str) -> list[Table]:
+    """Tables that fit a terminal: a few figures in each, and those that never change once."""
     solved = [result.measures for result in results if result.measures]
-    figures = {name: {_rough(m.get(name)) for m in solved} for name in _measure_names(results)}
-    same = [n for n, seen in figures.items() if len(seen) == 1 and n not in ("profit", "seconds")]
-    same = same if solved[1:] else [name for name in same if figures[name] == {None}]
-    kept = [index for index, name in enumerate(table.columns) if name not in (*same, "note")]
-    columns = [table.columns[index].replace("_", " ") for index in kept]
-    columns[: len(results[0].settings)] = results[0].settings
-    tables = [Table(title, columns, [[row[index] for index in kept] for row in table.rows])]
-    if shared := [name for name in same if figures[name] != {None}]:
-        names = [name.replace("_", " ") for name in shared]
-        tables.append(Table("In every run", names, [[solved[0][name] for name in shared]]))
+    seen = {name: {_rough(m.get(name)) for m in solved} for name in _measure_names(results)}
+    names = [name for name in seen if seen[name] != {None} and name not in ("profit", "seconds")]
+    same = [name for name in names if len(seen[name]) == 1 and solved[1:]]
+    shown = ["status", "profit", "seconds", *(name for name in names if name not in same)]
+    settings = list(results[0].settings)
+
+    def cell(result: _Result, name: str) -> Cell:
+        figure = result.measures.get(name)
+        if name == "seconds" and figure is not None:
+            return round(figure, 2)
+        return result.status if name == "status" else figure
+
+    def headers(names: Sequence[str]) -> list[str]:
+        return [name.replace("_", " ") for name in names]
+
+    tables = []
+    for start in range(0, len(shown), _FIGURES_IN_A_TABLE):
+        part = shown[start : start + _FIGURES_IN_A_TABLE]
+        rows = [[*r.settings.values(), *(cell(r, name) for name in part)] for r in results]
+        tables.append(Table("Continued" if start else title, [*settings, *headers(part)], rows))
+    if same:
+        tables.append(Table("In every run", headers(same), [[solved[0][name] for name in same]]))
     if notes := [[*result.settings.values(), result.note] for result in results if result.note]:
-        tables.append(Table("Runs without a plan", [*results[0].settings, "why"], notes))
+        tables.append(Table("Runs without a plan", [*settings, "why"], notes))
     return tables
 
 

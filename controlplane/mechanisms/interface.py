@@ -169,6 +169,14 @@ class Mechanism(ABC, Generic[S, P]):
         """The plan for people. Loads no solver."""
 
     @abstractmethod
+    def explain_node(self, scenario: S, plan: P, node_id: str, deadline: Deadline) -> list[Table]:
+        """Why the node is off or has its price. Raises InputError if there is no such node."""
+
+    @abstractmethod
+    def explain_service(self, scenario: S, plan: P, service_id: str) -> list[Table]:
+        """Why a buyer is where it is, or was refused. Raises InputError if there is none such."""
+
+    @abstractmethod
     def generate(self, settings: Any) -> S:
         """A seeded scenario from an instance of `generator_type`."""
 

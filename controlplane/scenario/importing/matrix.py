@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from controlplane.scenario.importing.fields import DELAY
 from controlplane.scenario.importing.numbers import Numbers, readings
-from controlplane.scenario.importing.reading import Reading, count, rounded
+from controlplane.scenario.importing.reading import Reading, count, rounded, some
 from controlplane.scenario.importing.sheets import Row, Sheet
 from edgemarket.internal.schema import MAX_AMOUNT
 
@@ -53,30 +53,51 @@ def _frame(
     sheet: Sheet, reading: Reading, sites: Sequence[str]
 ) -> tuple[Sequence[Row], Sequence[str], Sequence[str], int]:
     """The rows of numbers, the sites of the rows and of the columns, and the first such column."""
-    rows = _below_title(sheet)
+    rows = sheet.without_totals(_below_title(sheet), reading)
     top, below = rows[0], rows[1:]
-    size = max(row.width for row in rows)
-    named_top = all(map(_is_name, filter(None, top.cells)))
-    corner = not readings(top.cell(0)) and all(top.cells[1:size]) and bool(below)
-    if corner and not named_top:  # the names are numbers, unless this is a row like the others
-        corner = {row.cell(0) for row in below} <= set(top.cells[1:])
-    if not (named_top or corner):
-        if all(_is_name(row.cell(0)) for row in rows):
+    if not _is_header(rows, sites):
+        if _mostly_names([row.cell(0) for row in rows]):
             names = _ids(sheet, [(row.place, row.cell(0)) for row in rows])
             return rows, names, names, 1
         names = list(_unnamed(sheet, reading, sites, rows))
         return rows, names, names, 0
     if not below:
         raise sheet.error(top.place, "no rows follow the header")
-    short_top = top.width < size
-    if not (short_top or not top.cell(0) or _is_name(below[0].cell(0)) or size > len(below)):
-        names = _ids(sheet, [(top.place, cell) for cell in top.cells[: top.width]])
-        if len(below) > size:
-            raise sheet.error(below[size].place, f"the header names only {count(size, 'site')}")
+    size, firsts = max(row.width for row in rows), [row.cell(0) for row in below]
+    if top.cell(0) and top.width == size <= len(below) and not _mostly_names(firsts):
+        names = _ids(sheet, [(top.place, cell) for cell in top.cells[:size]])
         return below, names, names, 0
-    titles = top.cells[0 if short_top and top.cell(0) else 1 : top.width]
-    targets = _ids(sheet, [(top.place, cell) for cell in titles])
-    return below, _ids(sheet, [(row.place, row.cell(0)) for row in below]), targets, 1
+    origins = _ids(sheet, [(row.place, row.cell(0)) for row in below])
+    spelling = {name.casefold(): name for name in origins} | {name: name for name in origins}
+    titles = top.cells[0 if top.cell(0) and top.width < size else 1 : top.width]
+    titles = [spelling.get(title) or spelling.get(title.casefold(), title) for title in titles]
+    targets = _ids(sheet, [(top.place, title) for title in titles])
+    if lone := sorted(set(origins) ^ set(targets)):
+        reading.note(f"{sheet.source}: has only a row or only a column for {some(lone)}")
+    return below, origins, targets, 1
+
+
+def _mostly_names(cells: Sequence[str]) -> bool:
+    filled = list(filter(None, cells))
+    return 2 * sum(map(_is_name, filled)) >= len(filled) > 0
+
+
+def _is_header(rows: Sequence[Row], sites: Sequence[str]) -> bool:
+    """Sites may be numbered, and then the corner tells a header from a row of delays."""
+    titles, firsts = rows[0].cells[1 : rows[0].width], [row.cell(0) for row in rows[1:]]
+    corner = rows[0].cell(0)
+    if _mostly_names(titles) or (_is_name(corner) and not titles):
+        return True
+    if readings(corner) or not (titles and all(titles) and firsts):
+        return False
+    if _is_name(corner):
+        numbered = all(map(str.isdigit, titles)) and not _mostly_names(firsts)
+        return numbered or set(titles) == set(firsts)
+    if any(readings(row.cell(index)) for index, row in enumerate(rows)):
+        return _mostly_names(firsts) or set(firsts) <= set(titles) or set(titles) <= set(firsts)
+    # With a blank diagonal, the first row of a symmetric matrix also repeats its first column.
+    counting = (list(map(str, range(start, start + len(titles)))) for start in (0, 1))
+    return _mostly_names(firsts) or set(titles) <= set(sites) or list(titles) in counting
 
 
 def _below_title(sheet: Sheet) -> Sequence[Row]:
@@ -93,6 +114,8 @@ def _below_title(sheet: Sheet) -> Sequence[Row]:
 def _ids(sheet: Sheet, cells: Sequence[tuple[str, str]]) -> list[str]:
     seen: dict[str, None] = {}
     for place, cell in cells:
+        if not cell:
+            raise sheet.error(place, "a site's name is blank")
         if sheet.id_in(place, cell) in seen:
             raise sheet.error(place, f"duplicate site {cell!r}")
         seen[cell] = None

@@ -1,6 +1,7 @@
 """Finds a sheet's header and the column of each field, and reads its rows into typed records."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,6 @@ from controlplane.scenario.importing.sheets import Row, Sheet
 from edgemarket.internal.schema import InputError
 
 _HEADER_WITHIN_ROWS = 30
-_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?", re.IGNORECASE)
 _LABEL = re.compile(r"labels?[.:]\s*(.+)", re.IGNORECASE)
 
 
@@ -108,6 +108,7 @@ class Table:
                 self.sheet.require_readable(row.place, "".join([*held, *held.values()]))
                 values["labels"] = held
             records.append(Record(self.sheet.source, row.place, values))
+        self._note_look_alikes(records)
         return records
 
     def _value(self, row: Row, column: Column, numbers: Numbers) -> str | float:
@@ -136,15 +137,33 @@ class Table:
         return ""
 
     def _label_columns(self) -> dict[int, str]:
-        matches = ((index, _LABEL.fullmatch(title)) for index, title in self.spare().items())
-        return {index: match[1] for index, match in matches if match and self.name == "nodes"}
+        """A label keeps its letter case, unless the whole header has had its case changed."""
+        return {
+            index: match[1] if title.startswith("label") else match[1].lower()
+            for index, title in self.spare().items()
+            if self.name == "nodes" and (match := _LABEL.fullmatch(title))
+        }
+
+    def _note_look_alikes(self, records: Sequence[Record]) -> None:
+        """A slip of the keyboard would otherwise make a site or a service without a word."""
+        for fields in (("a", "b", "site"), ("service",)):
+            first: dict[str, str] = {}
+            names = {
+                r.values[field]: None for r in records for field in fields if field in r.values
+            }
+            folded = ((unicodedata.normalize("NFKC", n).casefold().rstrip("."), n) for n in names)
+            alike = [
+                f"{first[key]!r} and {n!r}" for key, n in folded if first.setdefault(key, n) != n
+            ]
+            if alike:
+                self._reading.note(f"{self.sheet.source}: took as different ids {some(alike)}")
 
     def _describe(self, labels: Mapping[int, str]) -> None:
-        taken = [
-            f"{field} from column {column.title}"
-            + (f" in {unit.replace('_', ' ')}" if (unit := self._unit(column)) else "")
-            for field, column in self.columns.items()
-        ]
+        taken = []
+        for field, column in self.columns.items():
+            unit = f" in {unit.replace('_', ' ')}" if (unit := self._unit(column)) else ""
+            plain = header_key(column.title) == field
+            taken.append(field if plain else f"{field} from column {column.title}{unit}")
         taken += [f"the label {key}" for key in labels.values()]
         spare = [title for index, title in self.spare().items() if index not in labels]
         rest = f"; not used: {some(spare, 8)}" if spare else ""
@@ -167,12 +186,9 @@ class Table:
             header, rows = Row("", ()), self.sheet.from_first_full_row()
             if rows[1:] and _has_number(rows[1]) and not _has_number(rows[0]):
                 header, rows = rows[0], rows[1:]
-        if rows[1:] and _TOTAL.fullmatch(next(filter(None, rows[-1].cells))):
-            self._reading.note(f"{self.sheet.source}: left out {rows[-1].place}, a row of totals")
-            rows = rows[:-1]
         if not rows:
             raise self.sheet.error(header.place, "no rows follow the header")
-        return header, rows
+        return header, self.sheet.without_totals(rows, self._reading)
 
     def _score(self, row: Row) -> int:
         named = {header_key(c) for c in self._chosen.values() if c and not c.isdecimal()}

@@ -17,6 +17,7 @@ from edgemarket.internal.schema import InputError, id_problem
 
 _SAMPLED_LINES = 100
 _SPACES = " "
+_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +58,12 @@ class Sheet:
         if problem := id_problem(text):
             raise self.error(place, problem)
         return text
+
+    def without_totals(self, rows: Sequence[Row], reading: Reading) -> Sequence[Row]:
+        if rows[1:] and _TOTAL.fullmatch(next(filter(None, rows[-1].cells))):
+            reading.note(f"{self.source}: left out {rows[-1].place}, a row of totals")
+            return rows[:-1]
+        return rows
 
     def from_first_full_row(self) -> Sequence[Row]:
         """The rows, less a title above them, which is narrower and starts with a word."""
