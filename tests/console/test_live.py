@@ -51,7 +51,7 @@ def test_a_live_pool_shows_its_plan_and_the_next_epoch(browser, dev, pool):
 def test_a_refusal_comes_with_its_reason(browser, dev):
     reason = dev.plan("pricing")["services"]["strict"]["reason"]
     with visit(browser, f"http://{dev.http}/#pool=pricing") as page:
-        expect(row(page, "refusals", "strict")).to_contain_text(reason, ignore_case=True)
+        expect(row(page, "refusals", "strict")).to_contain_text(reason)
         expect(figure(page, "Services admitted")).to_contain_text("1 refused")
 
 

@@ -1,12 +1,14 @@
 """What one plan changed of the plan before it, most important first."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
+from itertools import groupby, islice
 from typing import Any, NamedTuple
 
 from controlplane.mechanisms.outcome import NodeOutcome, Outcome
 
-MOST_CHANGES = 1000
+MOST_OF_A_KIND = 500
 _NOTICEABLE = 1e-3
 """A price or holding that moves by a smaller share than this has not changed."""
 _ORDER = (
@@ -30,9 +32,10 @@ def changes_view(before: Outcome, after: Outcome) -> dict[str, Any]:
     if _moved(*fees):
         found.append(Change("fee", None, None, *fees))
     found.sort(key=lambda c: (_ORDER.index(c.kind), -abs((c.after or 0) - (c.before or 0))))
+    kinds = groupby(found, key=lambda change: change.kind)
     return {
-        "items": [change._asdict() for change in found[:MOST_CHANGES]],
-        "left_out": len(found[MOST_CHANGES:]),
+        "items": [change._asdict() for _, same in kinds for change in islice(same, MOST_OF_A_KIND)],
+        "counts": Counter(change.kind for change in found),
     }
 
 

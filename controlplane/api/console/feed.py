@@ -21,6 +21,7 @@ from controlplane.store import history
 from controlplane.store.database import Database
 from controlplane.store.errors import StoreError
 from controlplane.store.history import Epoch
+from edgemarket.internal.schema import InputError
 
 log = logging.getLogger(__name__)
 
@@ -59,17 +60,20 @@ class Feed:
         return pool.in_force is not None and pool.in_force.epoch.number != self._epoch
 
     async def _build(self, pool: str, in_force: InForce) -> None:
-        epoch = in_force.epoch
+        epoch, before = in_force.epoch, None
+        is_new = self._shown is None or self._shown[0] != epoch.planned_in
         try:
-            parts = {"history": await self._history(pool, epoch)}
-            if self._shown is None or self._shown[0] != epoch.planned_in:
-                before = await self._plan_before(pool, epoch.planned_in)
+            try:
+                parts = {"history": await self._history(pool, epoch)}
+                before = await self._plan_before(pool, epoch.planned_in) if is_new else None
+                self._problem = ""
+            except StoreError as error:  # The plan in force is in memory, and still worth seeing.
+                parts = {"history": encode([self._point(epoch)])}
+                self._problem = f"Earlier epochs cannot be read: {error}"
+            if is_new:
                 parts["plan"] = await asyncio.to_thread(_plan_part, in_force, before)
                 self._shown = epoch.planned_in, in_force.outcome
             self._parts |= parts
-            self._problem = ""
-        except StoreError as error:
-            self._problem = f"The history up to epoch {epoch.number} cannot be read: {error}"
         except Exception:  # Viewers are told, and the next epoch is tried afresh.
             log.exception("cannot show an epoch", extra={"pool": pool, "epoch": epoch.number})
             self._problem = f"Epoch {epoch.number} cannot be shown. The controller's log says why."
@@ -102,7 +106,10 @@ class Feed:
         found = await read(history.read_plan, pool, epoch.number)
         if found is None or len(found[1].scenario) > _LARGEST_RESTORED_BYTES:
             return None
-        return (await asyncio.to_thread(jobs.restore, found[1]))[1].outcome
+        try:
+            return (await asyncio.to_thread(jobs.restore, found[1]))[1].outcome
+        except InputError:  # Written by a release that had other rules.
+            return None
 
 
 def _plan_part(in_force: InForce, before: Outcome | None) -> bytes:

@@ -1,6 +1,6 @@
 """Where to draw each site: on a map, by its links, or nowhere, which leaves a grid of nodes."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
+from controlplane.api.console.traffic import in_batches
 from controlplane.scenario.types import Scenario
 
 Points = NDArray[np.float64]
@@ -51,8 +52,10 @@ def _by_links(count: int, ends: tuple[tuple[int, int], ...]) -> list[Position]:
 
 def _hops(graph: sparse.csr_array, origins: NDArray[np.intp]) -> Points:
     """Sites that cannot reach each other count as a little further apart than any that can."""
-    hops: Points = shortest_path(graph, directed=False, unweighted=True, indices=origins)
-    return np.minimum(hops, hops[np.isfinite(hops)].max() + 1)
+    search = partial(shortest_path, graph, directed=False, unweighted=True)
+    hops: Points = np.vstack([search(indices=batch) for batch in in_batches(origins.tolist())])
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    return hops
 
 
 def _project(graph: sparse.csr_array) -> Points:

@@ -12,7 +12,7 @@ from graphlib import TopologicalSorter
 from importlib.resources import files
 from string import Template
 
-_STYLES = ("theme.css", "page.css", "figures.css")
+_STYLES = ("theme.css", "page.css", "controls.css", "lists.css", "figures.css")
 _IMPORT = re.compile(r'^import \{[^}]*\} from "\./(\w+\.js)";\n', re.MULTILINE)
 _EXPORT = re.compile(r"^export ", re.MULTILINE)
 

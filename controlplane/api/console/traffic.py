@@ -5,12 +5,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from controlplane.mechanisms.interface import Buyer
 from controlplane.mechanisms.outcome import Outcome, ServiceOutcome
 from controlplane.scenario.topology import delay_matrix
 from controlplane.scenario.types import CLOUD, Scenario
+
+T = TypeVar("T")
+
+_SEARCHES_AT_ONCE = 64
 
 
 class Leg(NamedTuple):
@@ -48,9 +52,15 @@ class Paths:
     def __init__(self, scenario: Scenario, outcome: Outcome) -> None:
         self._node_sites = {node.id: node.site for node in dict(scenario)["nodes"]}
         flows = [flow for service in outcome.services.values() for flow in service.flows]
-        self._origins = _numbered(flow.site for flow in flows)
-        self._targets = _numbered(self._node_sites[f.node] for f in flows if f.node != CLOUD)
-        self._delays_ms = delay_matrix(scenario, list(self._origins), list(self._targets))
+        self._origins = {site: row for row, site in enumerate({flow.site for flow in flows})}
+        targets = dict.fromkeys(self._node_sites[f.node] for f in flows if f.node != CLOUD)
+        self._delays_ms = {
+            target: column
+            for batch in in_batches(list(targets))
+            for target, column in zip(
+                batch, delay_matrix(scenario, list(self._origins), batch).T, strict=True
+            )
+        }
         default_ms = policy_setting(scenario, "cloud_delay_ms") or 0.0
         self._cloud_delays_ms = {
             site.id: default_ms if site.cloud_delay_ms is None else site.cloud_delay_ms
@@ -77,7 +87,7 @@ class Paths:
     def _delay_ms(self, site: str, node: str) -> float:
         if node == CLOUD:
             return self._cloud_delays_ms[site]
-        return float(self._delays_ms[self._origins[site], self._targets[self._node_sites[node]]])
+        return float(self._delays_ms[self._node_sites[node]][self._origins[site]])
 
 
 def policy_setting(scenario: Scenario, name: str) -> float | None:
@@ -138,5 +148,7 @@ def _mean_delay(
     return Delay(sum(d * weight for d, weight in known) / total, unit, limit) if total else None
 
 
-def _numbered(names: Iterable[str]) -> dict[str, int]:
-    return {name: number for number, name in enumerate(dict.fromkeys(names))}
+def in_batches(sites: list[T]) -> Iterator[list[T]]:
+    """SciPy's searches hold the interpreter. Between batches, the event loop gets its turn."""
+    for start in range(0, len(sites), _SEARCHES_AT_ONCE):
+        yield sites[start : start + _SEARCHES_AT_ONCE]

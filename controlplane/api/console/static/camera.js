@@ -55,11 +55,15 @@ export function steer(surface, onMove, onPick) {
   };
   surface.ondblclick = (event) => zoom(2, event);
   // A plain wheel scrolls the page. A pinch on a touchpad arrives with Ctrl.
-  surface.addEventListener("wheel", (event) => {
-    if (!event.ctrlKey && !event.metaKey) return;
-    event.preventDefault();
-    zoom(Math.exp(-Math.max(-40, Math.min(40, event.deltaY)) / 100), event);
-  }, { passive: false });
+  surface.addEventListener(
+    "wheel",
+    (event) => {
+      if (!event.ctrlKey && !event.metaKey) return;
+      event.preventDefault();
+      zoom(Math.exp(-Math.max(-40, Math.min(40, event.deltaY)) / 100), event);
+    },
+    { passive: false },
+  );
 
   surface.onpointerdown = (event) => {
     if (event.button || !event.isPrimary) return;

@@ -1,18 +1,27 @@
 // The two charts beside the picture: history on the live page, distributions in a report.
 
-import { byId, emptyNote, fill, heading, html } from "./dom.js";
+import { byId, emptyNote, fill, heading, hideTip, html } from "./dom.js";
 import { greatest, isKnown, least, number, percent, sumOf } from "./format.js";
 import { barList, histogram, lineChart } from "./plot.js";
 import { linkTo, state, unit } from "./state.js";
 
-const PRICE_KINDS = [["posted", "Posted", "accent"], ["spot", "Spot", "second"], ["route", "Routes", "accent"], ["fee", "Fee", "accent"]];
+const PRICE_KINDS = [
+  ["posted", "Posted", "accent"],
+  ["spot", "Spot", "second"],
+  ["route", "Route", "accent"],
+  ["fee", "Fee", "accent"],
+];
 const MOST_BARS = 7;
 const TENTHS = Array.from({ length: 11 }, (_, tenth) => tenth / 10);
 
 const panels = [0, 1].map(() => ({ head: html("div"), body: html("div", { class: "plot" }) }));
 
 export function setUpCharts() {
-  fill(byId("charts"), panels.map(({ head, body }) => html("section", { class: "card" }, head, body)));
+  fill(
+    byId("charts"),
+    panels.map(({ head, body }) => html("section", { class: "card" }, head, body)),
+  );
+  byId("charts").onpointerleave = hideTip; // A chart that is redrawn never sees the pointer go.
   new ResizeObserver(drawCharts).observe(byId("charts"));
 }
 
@@ -22,7 +31,8 @@ export function drawCharts() {
     const { head, body } = panels[index];
     const keys = series.map(({ name, tone }) => html("span", {}, html("i", { class: tone }), name));
     fill(head, heading(title, note, keys.length > 1 && html("div", { class: "keys" }, keys)));
-    if (body.clientWidth) fill(body, empty ? emptyNote(empty) : draw(body.clientWidth, body.clientHeight));
+    if (body.clientWidth)
+      fill(body, empty ? emptyNote(empty) : draw(body.clientWidth, body.clientHeight));
   });
 }
 
@@ -33,18 +43,34 @@ function overTime(title, note, series, empty) {
 
 function profitChart() {
   const exactly = (value) => [value, value, value];
-  return overTime("Profit", "per hour", [
-    { name: "Profit", tone: "accent", filled: true, of: (epoch) => exactly(epoch.revenue - epoch.cost) },
-    { name: "Revenue", tone: "quiet", of: (epoch) => exactly(epoch.revenue) },
-  ], "No epochs yet.");
+  return overTime(
+    "Profit",
+    "per hour",
+    [
+      {
+        name: "Profit",
+        tone: "accent",
+        filled: true,
+        of: (epoch) => exactly(epoch.revenue - epoch.cost),
+      },
+      { name: "Revenue", tone: "quiet", of: (epoch) => exactly(epoch.revenue) },
+    ],
+    "No epochs yet.",
+  );
 }
 
 function priceChart() {
-  const series = PRICE_KINDS
-    .filter(([kind]) => state.history.some((epoch) => kind in epoch.prices))
-    .map(([kind, name, tone]) => ({ name, tone, of: (epoch) => epoch.prices[kind] }));
-  if (isKnown(state.plan?.fee)) return overTime("Offloading fee", `${number(state.plan.fee)} per hour`, series, "No fee yet.");
-  return overTime("Prices", "mean and range", series, "No prices yet.");
+  const series = PRICE_KINDS.filter(([kind]) =>
+    state.history.some((epoch) => kind in epoch.prices),
+  ).map(([kind, name, tone]) => ({ name, tone, of: (epoch) => epoch.prices[kind] }));
+  if (isKnown(state.plan?.fee))
+    return overTime("Offloading fee", `${number(state.plan.fee)} per hour`, series, "No fee yet.");
+  return overTime(
+    series.length === 1 ? `${series[0].name} prices` : "Prices",
+    "mean and range",
+    series,
+    "No prices yet.",
+  );
 }
 
 /** The first two that have something to say of this plan. */
@@ -58,11 +84,20 @@ function reportCharts() {
   return [
     services.some((service) => service.servers) && usersChart(services),
     varies(prices, 0.01 * greatest(prices)) &&
-      spread(spot ? "Nodes by spot price" : "Nodes by price", `per ${unit()}-hour`, prices, (value) => number(value, 3)),
-    shares.length > MOST_BARS && varies(shares, 0.1) && spread("Nodes by utilization", "", shares, percent, TENTHS),
+      spread(
+        spot ? "Nodes by spot price" : "Nodes by price",
+        `per ${unit()}-hour`,
+        prices,
+        (value) => number(value, 3),
+      ),
+    shares.length > MOST_BARS &&
+      varies(shares, 0.1) &&
+      spread("Nodes by utilization", "", shares, percent, TENTHS),
     leaders("Highest spend", "service", services, "pays"),
     leaders("Highest revenue", "node", on, "revenue"),
-  ].filter(Boolean).slice(0, 2);
+  ]
+    .filter(Boolean)
+    .slice(0, 2);
 }
 
 function spread(title, note, values, write, edges) {
@@ -70,13 +105,27 @@ function spread(title, note, values, write, edges) {
 }
 
 function usersChart(services) {
-  const places = [["edge", "At the edge"], ["cloud", "In the cloud"], ["local", "On their devices"]];
-  const counts = places.map(([where, name]) => [name, sumOf(services, (service) => service.servers[`${where}_users`])]);
-  return { title: "Users", note: `at an offloading fee of ${number(state.plan.fee)} per hour`, draw: () => barList(counts) };
+  const places = [
+    ["edge", "At the edge"],
+    ["cloud", "In the cloud"],
+    ["local", "On their devices"],
+  ];
+  const counts = places.map(([where, name]) => [
+    name,
+    sumOf(services, (service) => service.servers[`${where}_users`]),
+  ]);
+  return {
+    title: "Users",
+    note: `at an offloading fee of ${number(state.plan.fee)} per hour`,
+    draw: () => barList(counts),
+  };
 }
 
 function leaders(title, kind, items, field) {
-  const top = items.filter((item) => item[field] > 0).sort((a, b) => b[field] - a[field]).slice(0, MOST_BARS);
+  const top = items
+    .filter((item) => item[field] > 0)
+    .sort((a, b) => b[field] - a[field])
+    .slice(0, MOST_BARS);
   const draw = () => barList(top.map((item) => [linkTo(kind, item.id), item[field]]));
   return { title, note: "per hour", draw, empty: !top.length && "Nothing is sold." };
 }

@@ -2,7 +2,7 @@
 
 import { byId, fill, html } from "./dom.js";
 import { capitalized, duration } from "./format.js";
-import { onChange, state, update } from "./state.js";
+import { BLANK, onChange, state, update } from "./state.js";
 import { follow } from "./stream.js";
 
 const MOST_TABS = 5;
@@ -16,7 +16,7 @@ export function goLive() {
   onChange((changes) => "status" in changes && drawPools());
   addEventListener("hashchange", () => {
     link.heardAt = null;
-    update({ plan: null, status: null, history: [], selected: null, metric: null, asGrid: false, nodeFilter: "all" });
+    update(BLANK);
     listen();
   });
   // A browser has six connections to a host, so tabs in the background give theirs up.
@@ -49,18 +49,29 @@ function drawPools() {
   document.title = current ? `${current} · edgemarket` : "edgemarket";
   if (link.pools.length > MOST_TABS) {
     const options = link.pools.map(({ name, mechanism, failing }) =>
-      html("option", { value: name, selected: name === current ? "" : null },
-        `${name} · ${mechanism}${failing ? " · failing" : ""}`));
+      html(
+        "option",
+        { value: name, selected: name === current ? "" : null },
+        `${name} · ${mechanism}${failing ? " · failing" : ""}`,
+      ),
+    );
     const onchange = (event) => (location.hash = poolAddress(event.target.value));
     const menu = html("select", { "aria-label": "Pool", "data-key": "pools", onchange }, options);
     // Replacing a menu would close it under the reader's hand.
     if (!menu.isEqualNode(byId("pools").firstChild)) fill(byId("pools"), menu);
     return;
   }
-  fill(byId("pools"), link.pools.map(({ name, mechanism, failing }) =>
-    html("a", { href: poolAddress(name), "aria-current": name === current, "data-key": name },
-      html("bdi", {}, name),
-      html("small", { class: failing ? "bad" : null }, failing ? "failing" : mechanism))));
+  fill(
+    byId("pools"),
+    link.pools.map(({ name, mechanism, failing }) =>
+      html(
+        "a",
+        { href: poolAddress(name), "aria-current": name === current, "data-key": name },
+        html("bdi", {}, name),
+        html("small", { class: failing ? "bad" : null }, failing ? "failing" : mechanism),
+      ),
+    ),
+  );
 }
 
 function drawFreshness() {
@@ -76,9 +87,20 @@ function drawFreshness() {
 
   const notices = stale ? [outageNotice()] : poolNotices(ageS);
   if (link.shown !== (link.shown = JSON.stringify(notices))) {
-    fill(byId("notices"), notices.map(([tone, title, text, way]) =>
-      html("p", { class: `notice ${tone}` }, html("strong", {}, title), " ", text, " ",
-        way && html("a", { href: poolAddress("") }, way))));
+    fill(
+      byId("notices"),
+      notices.map(([tone, title, text, way]) =>
+        html(
+          "p",
+          { class: `notice ${tone}` },
+          html("strong", {}, title),
+          " ",
+          text,
+          " ",
+          way && html("a", { href: poolAddress("") }, way),
+        ),
+      ),
+    );
   }
 }
 
@@ -87,8 +109,10 @@ function outageNotice() {
   if (status === 404) return ["bad", "No such pool.", message, "Show the first pool"];
   if (final) return ["bad", "Signed out.", `${message} Reload the page to sign in.`];
   const title = state.status
-    ? `Not updated since ${new Date(link.heardAt).toLocaleTimeString()}.`
-    : status === 503 ? "This controller is standing by." : "Not connected.";
+    ? `Not updated since ${new Date(link.heardAt).toLocaleTimeString([], { hourCycle: "h23" })}.`
+    : status === 503
+      ? "This controller is standing by."
+      : "Not connected.";
   return ["bad", title, `${message} Trying again.`];
 }
 
@@ -98,12 +122,22 @@ function poolNotices(ageS) {
   const kept = status.planned ? " The last good plan stays in force." : "";
   return [
     status.error && ["bad", `The last epoch failed.${kept}`, capitalized(status.error)],
-    status.problem && ["bad", "This view is behind.", status.problem],
-    !status.broker_connected &&
-      ["bad", "No connection to the broker.", "Agents get no plans, and node states are not current."],
-    !status.error && ageS > status.overdue_s &&
-      ["warn", "The next epoch is overdue.", `One is due every ${duration(status.epoch_s)}.`],
-    !status.planned &&
-      ["quiet", "No plan yet.", "Prices and placements appear here after the pool's first epoch."],
+    status.problem && ["bad", "This view is incomplete.", status.problem],
+    !status.broker_connected && [
+      "bad",
+      "No connection to the broker.",
+      "Agents get no plans, and node states are not current.",
+    ],
+    !status.error &&
+      ageS > status.overdue_s && [
+        "warn",
+        "The next epoch is overdue.",
+        `One is due every ${duration(status.epoch_s)}.`,
+      ],
+    !status.planned && [
+      "quiet",
+      "No plan yet.",
+      "Prices and placements appear here after the pool's first epoch.",
+    ],
   ].filter(Boolean);
 }

@@ -60,10 +60,11 @@ export function meter(share, text) {
 /** Names and values. Those without a value are left out. */
 export function facts(pairs) {
   const rows = pairs.filter(([, value]) => value);
-  return html("dl", { class: "facts" }, rows.map(([name, value]) => [
-    html("dt", {}, name),
-    html("dd", {}, value),
-  ]));
+  return html(
+    "dl",
+    { class: "facts" },
+    rows.map(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]),
+  );
 }
 
 export function showTip(x, y, title, pairs) {

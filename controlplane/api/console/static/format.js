@@ -12,7 +12,10 @@ const formats = new Map();
 function written(value, options) {
   const key = JSON.stringify(options);
   if (!formats.has(key)) formats.set(key, new Intl.NumberFormat("en", options));
-  return formats.get(key).format(value || 0).replace("-", "−");
+  return formats
+    .get(key)
+    .format(value || 0)
+    .replace("-", "−");
 }
 
 /** About `digits` significant digits, and every digit of a whole number below a million. */
@@ -21,7 +24,8 @@ export function number(value, digits = 4) {
   const size = Math.abs(value);
   if (size < 1e-12) return "0";
   if (size >= 10 ** digits && size < 1e6) return written(value, { maximumFractionDigits: 0 });
-  const notation = size < 1e-6 || size >= 1e15 ? "scientific" : size >= 1e6 ? "compact" : "standard";
+  const notation =
+    size < 1e-6 || size >= 1e15 ? "scientific" : size >= 1e6 ? "compact" : "standard";
   return written(value, { maximumSignificantDigits: digits, notation });
 }
 
@@ -41,16 +45,21 @@ export function alignedTo(values) {
 }
 
 export function percent(share, decimals = 0) {
-  return isKnown(share) ? written(share, { style: "percent", maximumFractionDigits: decimals }) : DASH;
+  return isKnown(share)
+    ? written(share, { style: "percent", maximumFractionDigits: decimals })
+    : DASH;
 }
 
 export function duration(seconds) {
   if (seconds < 90) return `${Math.max(0, Math.floor(seconds))} s`;
   if (seconds < 5400) return `${Math.round(seconds / 60)} min`;
-  return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
+  return seconds < 172800
+    ? `${Math.round(seconds / 3600)} h`
+    : `${Math.round(seconds / 86400)} days`;
 }
 
-export const capitalized = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+/** A text that starts with the name of a field keeps its spelling. */
+export const capitalized = (text) => text.replace(/^[a-z](?=[a-z]*( |$))/, (c) => c.toUpperCase());
 export const counted = (count, noun) => `${number(count, 7)} ${noun}${count === 1 ? "" : "s"}`;
 export const inUnits = (value, unit) => `${number(value)} ${plural(unit, value)}`;
 export const plural = (unit, value) => (unit === "vCPU" && value !== 1 ? "vCPUs" : unit);

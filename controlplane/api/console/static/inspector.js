@@ -15,13 +15,26 @@ export function drawInspector() {
   byId("charts").hidden = Boolean(selected);
   if (!selected) return;
   const item = state[`${selected.kind}s`].get(selected.id);
-  const close = html("button",
-    { class: "icon", "aria-label": "Close", "data-key": "close", onclick: () => update({ selected: null }) },
-    svg("svg", { viewBox: "0 0 16 16", "aria-hidden": true }, svg("path", { d: "M4 4l8 8M12 4l-8 8" })));
+  const close = html(
+    "button",
+    {
+      class: "icon",
+      "aria-label": "Close",
+      "data-key": "close",
+      onclick: () => update({ selected: null }),
+    },
+    svg(
+      "svg",
+      { viewBox: "0 0 16 16", "aria-hidden": true },
+      svg("path", { d: "M4 4l8 8M12 4l-8 8" }),
+    ),
+  );
   const body = selected.kind === "node" ? nodeDetails : serviceDetails;
-  fill(byId("inspector"),
+  fill(
+    byId("inspector"),
     html("header", {}, html("h2", {}, html("bdi", {}, selected.id)), close),
-    html("div", { class: "scroll" }, item ? body(item) : html("p", {}, "It has left the pool.")));
+    html("div", { class: "scroll" }, item ? body(item) : html("p", {}, "It has left the pool.")),
+  );
 }
 
 export function nodeFacts(node) {
@@ -38,9 +51,11 @@ export function nodeFacts(node) {
 
 function nodeDetails(node) {
   const tenants = [...state.services.values()].flatMap((service) =>
-    service.held.filter(([id]) => id === node.id).map(([, ...rest]) => [service.id, ...rest]));
+    service.held.filter(([id]) => id === node.id).map(([, ...rest]) => [service.id, ...rest]),
+  );
   return [
-    node.alarm && html("p", { class: `notice ${node.alarm}` }, node.advice, " ", capitalized(node.detail)),
+    node.alarm &&
+      html("p", { class: `notice ${node.alarm}` }, node.advice, " ", capitalized(node.detail)),
     facts([
       ...nodeFacts(node),
       ["Revenue", node.revenue && hourly(node.revenue)],
@@ -54,14 +69,21 @@ function nodeDetails(node) {
 function serviceDetails(service) {
   const { delay, servers } = service;
   const places = (suffix, ...where) =>
-    servers && where.map((place) => `${number(servers[`${place}_${suffix}`], 7)} ${place}`).join(", ");
+    servers &&
+    where.map((place) => `${number(servers[`${place}_${suffix}`], 7)} ${place}`).join(", ");
   return [
-    service.reason && html("p", { class: `notice ${service.refused ? "bad" : "quiet"}` }, capitalized(service.reason)),
-    service.failures.map(([node, error]) => html("p", { class: "notice warn" }, `Keeps failing on ${node}: ${error}`)),
+    service.reason &&
+      html("p", { class: `notice ${service.refused ? "bad" : "quiet"}` }, service.reason),
+    service.failures.map(([node, error]) =>
+      html("p", { class: "notice warn" }, `Keeps failing on ${node}: ${error}`),
+    ),
     facts([
       ["State", badges(service)],
       ["Pays the pool", hourly(service.pays)],
-      ["Pays the cloud", service.cloud && `${hourly(service.cloud_bill)} for ${inUnits(service.cloud, unit())}`],
+      [
+        "Pays the cloud",
+        service.cloud && `${hourly(service.cloud_bill)} for ${inUnits(service.cloud, unit())}`,
+      ],
       ["Budget", hourly(service.budget)],
       ["Mean delay", delay && `${number(delay.mean, 3)} ${delay.unit}`],
       ["Delay limit", delay?.limit && `${number(delay.limit, 3)} ${delay.unit}`],
@@ -77,14 +99,37 @@ function serviceDetails(service) {
 function holdings(kind, title, rows) {
   if (!rows.length) return null;
   const shown = rows.toSorted((a, b) => b[1] - a[1]).slice(0, MOST_HOLDINGS);
-  const columns = [[1, plural(unit())], [2, "Pays / h"]].filter(([index]) => rows.some((row) => row[index]));
+  const columns = [
+    [1, plural(unit())],
+    [2, "Pays / h"],
+  ].filter(([index]) => rows.some((row) => row[index]));
   const writers = columns.map(([index]) => alignedTo(shown.map((row) => row[index])));
-  const part = shown.length < rows.length ? ` (largest ${shown.length} of ${number(rows.length, 7)})` : "";
-  return html("table", {},
-    html("thead", {}, html("tr", {},
-      html("th", {}, title + part),
-      columns.map(([, name]) => html("th", { class: "numeric" }, name)))),
-    html("tbody", {}, shown.map((row) => html("tr", {},
-      html("td", {}, linkTo(kind, row[0])),
-      columns.map(([index], n) => html("td", { class: "numeric" }, writers[n](row[index])))))));
+  const part =
+    shown.length < rows.length ? ` (largest ${shown.length} of ${number(rows.length, 7)})` : "";
+  return html(
+    "table",
+    {},
+    html(
+      "thead",
+      {},
+      html(
+        "tr",
+        {},
+        html("th", {}, title + part),
+        columns.map(([, name]) => html("th", { class: "numeric" }, name)),
+      ),
+    ),
+    html(
+      "tbody",
+      {},
+      shown.map((row) =>
+        html(
+          "tr",
+          {},
+          html("td", {}, linkTo(kind, row[0])),
+          columns.map(([index], n) => html("td", { class: "numeric" }, writers[n](row[index]))),
+        ),
+      ),
+    ),
+  );
 }

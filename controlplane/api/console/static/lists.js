@@ -18,7 +18,11 @@ const serviceTable = new PagedTable(byId("services"), 10);
 const nodeTable = new PagedTable(byId("nodes"), 15);
 const planTables = [];
 
-const idColumn = (name, kind) => ({ name, value: (row) => row.id, show: (row) => linkTo(kind, row.id) });
+const idColumn = (name, kind) => ({
+  name,
+  value: (row) => row.id,
+  show: (row) => linkTo(kind, row.id),
+});
 const stateColumn = { name: "State", value: (row) => row.tags.join(), show: badges };
 const optional = (name, value, show) => ({ name, value, show, optional: true });
 const matching = (row) => isFound(row.text);
@@ -32,10 +36,11 @@ export function drawServices() {
     title: "Refused",
     all: refused,
     keep: matching,
-    columns: [first, { name: "Reason", class: "prose", value: (row) => capitalized(row.reason) }],
+    columns: [first, { name: "Reason", class: "prose", value: (row) => row.reason }],
   });
 
-  const budgetUsed = (row) => (row.budget && row.admitted ? (row.pays + row.cloud_bill) / row.budget : null);
+  const budgetUsed = (row) =>
+    row.budget && row.admitted ? (row.pays + row.cloud_bill) / row.budget : null;
   const delayUnit = all.find((row) => row.delay)?.delay.unit;
   const usesCloud = all.some((row) => row.cloud);
   const ifServed = (value) => (row) => (row.admitted ? value(row) : null);
@@ -47,13 +52,28 @@ export function drawServices() {
     columns: [
       first,
       stateColumn,
-      optional("Nodes", ifServed((row) => row.held.length)),
-      optional(`Edge ${plural(unit())}`, ifServed((row) => sumOf(row.held, ([, amount]) => amount))),
-      optional(`Cloud ${plural(unit())}`, ifServed((row) => (usesCloud ? row.cloud : null))),
+      optional(
+        "Nodes",
+        ifServed((row) => row.held.length),
+      ),
+      optional(
+        `Edge ${plural(unit())}`,
+        ifServed((row) => sumOf(row.held, ([, amount]) => amount)),
+      ),
+      optional(
+        `Cloud ${plural(unit())}`,
+        ifServed((row) => (usesCloud ? row.cloud : null)),
+      ),
       ...["edge", "cloud", "local"].map((where) =>
-        optional(`${capitalized(where)} users`, (row) => row.servers?.[`${where}_users`])),
-      optional("Spend / h", ifServed((row) => row.pays)),
-      optional("Budget used", budgetUsed, (row) => meter(budgetUsed(row), percent(budgetUsed(row)))),
+        optional(`${capitalized(where)} users`, (row) => row.servers?.[`${where}_users`]),
+      ),
+      optional(
+        "Spend / h",
+        ifServed((row) => row.pays),
+      ),
+      optional("Budget used", budgetUsed, (row) =>
+        meter(budgetUsed(row), percent(budgetUsed(row))),
+      ),
       optional(`Delay, ${delayUnit}`, (row) => row.delay?.mean),
       optional(`Limit, ${delayUnit}`, (row) => row.delay?.limit),
     ],
@@ -65,8 +85,14 @@ export function drawNodes() {
   const all = [...state.nodes.values()].sort((a, b) => gravity(a) - gravity(b));
   const options = [...NODE_FILTERS]
     .map(([value, [label, test]]) => ({ value, label, count: all.filter(test).length }))
-    .filter(({ value, count }) => ["all", state.nodeFilter].includes(value) || (count && count < all.length))
-    .map(({ value, label, count }) => [value, value === "all" ? label : `${label} ${number(count, 7)}`]);
+    .filter(
+      ({ value, count }) =>
+        ["all", state.nodeFilter].includes(value) || (count && count < all.length),
+    )
+    .map(({ value, label, count }) => [
+      value,
+      value === "all" ? label : `${label} ${number(count, 7)}`,
+    ]);
   const filters = choiceButtons(options, state.nodeFilter, (nodeFilter) => update({ nodeFilter }));
   const sells = all.some((node) => node.revenue);
   nodeTable.draw({
@@ -74,7 +100,9 @@ export function drawNodes() {
     all,
     filter: state.nodeFilter,
     keep: (node) => matching(node) && NODE_FILTERS.get(state.nodeFilter)[1](node),
-    controls: options.length > 1 && html("div", { class: "choices", role: "group", "aria-label": "Show" }, filters),
+    controls:
+      options.length > 1 &&
+      html("div", { class: "choices", role: "group", "aria-label": "Show" }, filters),
     empty: "No nodes yet.",
     columns: [
       idColumn("Node", "node"),
@@ -83,10 +111,17 @@ export function drawNodes() {
       optional("Price", (node) => node.price),
       optional("Spot price", (node) => node.spot_price),
       optional(plural(unit()), (node) => node.capacity || null),
-      optional("Utilization", (node) => (node.on ? node.used : null), (node) => meter(node.used, percent(node.used))),
+      optional(
+        "Utilization",
+        (node) => (node.on ? node.used : null),
+        (node) => meter(node.used, percent(node.used)),
+      ),
       optional("Revenue / h", (node) => (node.on && sells ? node.revenue : null)),
       optional("Cost / h", (node) => (node.on ? node.cost : null)),
-      { ...optional("Note", (node) => capitalized(node.detail || node.advice) || null), class: "prose" },
+      {
+        ...optional("Note", (node) => capitalized(node.detail || node.advice) || null),
+        class: "prose",
+      },
     ],
   });
 }
@@ -96,14 +131,24 @@ export function drawPlanTables() {
   byId("details").hidden = !tables.length;
   if (!byId("details").open) return;
   while (planTables.length < tables.length) planTables.push(new PagedTable(html("section"), 15));
-  tables.forEach(({ title, columns, rows, left_out: leftOut }, index) => planTables[index].draw({
-    title: leftOut ? `${title} (without the last ${number(leftOut, 7)} rows)` : title,
-    all: rows,
-    keep: (row) => isFound(row.join("\n").toLowerCase()),
-    empty: "None.",
-    columns: columns.map((name, place) => ({ name, value: (row) => row[place], class: "wraps", optional: true })),
-  }));
+  tables.forEach(({ title, columns, rows, left_out: leftOut }, index) =>
+    planTables[index].draw({
+      title: leftOut ? `${title} (without the last ${number(leftOut, 7)} rows)` : title,
+      all: rows,
+      keep: (row) => isFound(row.join("\n").toLowerCase()),
+      empty: "None.",
+      columns: columns.map((name, place) => ({
+        name,
+        value: (row) => row[place],
+        class: "wraps",
+        optional: true,
+      })),
+    }),
+  );
   if (byId("tables").children.length !== tables.length) {
-    fill(byId("tables"), planTables.slice(0, tables.length).map((table) => table.element));
+    fill(
+      byId("tables"),
+      planTables.slice(0, tables.length).map((table) => table.element),
+    );
   }
 }

@@ -17,7 +17,7 @@ const DRAWERS = [
   [drawMap, ["plan", "status", "selected", "query", "metric", "asGrid"]],
   [drawCharts, ["plan", "history", "metric"]],
   [drawServices, ["plan", "status", "query"]],
-  [drawChanges, ["plan", "history", "query"]],
+  [drawChanges, ["plan", "history", "query", "changeFilter"]],
   [drawNodes, ["plan", "status", "query", "nodeFilter"]],
   [drawPlanTables, ["plan", "query"]],
 ];
@@ -39,13 +39,17 @@ function leadFocus() {
   const active = document.activeElement;
   hideTip();
   if (state.selected) {
-    if (!byId("inspector").contains(active)) opener = { card: active.closest(".card"), key: active.dataset.key };
+    if (!byId("inspector").contains(active))
+      opener = { card: active.closest(".card"), key: active.dataset.key };
     return () => {
       if (active !== byId("map")) byId("inspector").focus({ preventScroll: true });
       byId("inspector").scrollIntoView({ block: "nearest" });
     };
   }
-  return byId("inspector").contains(active) && (() => (opener?.card && withKey(opener.card, opener.key))?.focus());
+  return (
+    byId("inspector").contains(active) &&
+    (() => (opener?.card && withKey(opener.card, opener.key))?.focus())
+  );
 }
 
 function setUpKeys() {
@@ -85,7 +89,15 @@ function setUpTheme() {
 
 function showReport({ title, plan }) {
   document.title = `${title} · edgemarket`;
-  fill(byId("pools"), html("span", { "aria-current": true }, html("bdi", {}, title), html("small", {}, plan.mechanism)));
+  fill(
+    byId("pools"),
+    html(
+      "span",
+      { "aria-current": true },
+      html("bdi", {}, title),
+      html("small", {}, plan.mechanism),
+    ),
+  );
   fill(byId("connection"), "Report of one plan");
   update({ plan });
 }

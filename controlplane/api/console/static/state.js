@@ -2,20 +2,22 @@
 
 import { html } from "./dom.js";
 
-export const state = {
+/** All that belongs to one pool. */
+export const BLANK = {
   // As they arrive. A report has a plan, and neither status nor history.
   plan: null,
   status: null,
   history: [],
-  // The plan and the status together, by id.
-  nodes: new Map(),
-  services: new Map(),
-  query: "",
+  // As the reader chooses.
   selected: null,
   metric: null,
   asGrid: false,
   nodeFilter: "all",
+  changeFilter: "All",
 };
+
+/** `nodes` and `services` are the plan and the status together, by id. */
+export const state = { ...BLANK, query: "", nodes: new Map(), services: new Map() };
 
 const listeners = [];
 export const onChange = (listener) => listeners.push(listener);
@@ -51,7 +53,12 @@ function describedNode(node) {
   if (node.planned) tags.unshift(node.on ? ["on", "good"] : ["off", "quiet"]);
   if (!tags.length) tags.push(["joining", "quiet"]);
   const labels = node.labels ?? [];
-  const words = [node.id, node.site, ...tags.map(([word]) => word), ...labels.map((l) => l.join("="))];
+  const words = [
+    node.id,
+    node.site,
+    ...tags.map(([word]) => word),
+    ...labels.map((l) => l.join("=")),
+  ];
   return {
     ...node,
     labels,
@@ -65,7 +72,9 @@ function describedNode(node) {
 function describedService(service) {
   const reason = service.unfit || service.reason;
   const refused = Boolean(service.unfit) || service.admitted === false;
-  const tags = [refused ? ["refused", "bad"] : service.planned ? ["admitted", "good"] : ["waiting", "quiet"]];
+  const tags = [
+    refused ? ["refused", "bad"] : service.planned ? ["admitted", "good"] : ["waiting", "quiet"],
+  ];
   if (service.failures?.length) tags.push(["failing", "warn"]);
   const text = [service.id, ...tags.map(([word]) => word)].join("\n").toLowerCase();
   return { held: [], legs: [], failures: [], ...service, reason, refused, tags, text };
@@ -73,7 +82,10 @@ function describedService(service) {
 
 /** Whether a text has every word of the search. */
 export function isFound(text) {
-  return state.query.toLowerCase().split(/\s+/).every((word) => text.includes(word));
+  return state.query
+    .toLowerCase()
+    .split(/\s+/)
+    .every((word) => text.includes(word));
 }
 
 export const isSelected = (kind, id) => state.selected?.kind === kind && state.selected.id === id;

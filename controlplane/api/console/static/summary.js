@@ -8,14 +8,27 @@ export function drawSummary() {
   const { plan } = state;
   byId("summary").hidden = !plan;
   if (!plan) return;
-  const figures = [profitFigure, revenueFigure, usedFigure, nodesFigure, servicesFigure, planFigure];
-  fill(byId("summary"), figures.map((figure) => {
-    const [name, value, suffix, note, tone] = figure(plan);
-    return html("div", {},
-      html("dt", {}, name),
-      html("dd", { class: "figure" }, value, suffix && html("small", {}, ` ${suffix}`)),
-      html("dd", { class: tone }, note));
-  }));
+  const figures = [
+    profitFigure,
+    revenueFigure,
+    usedFigure,
+    nodesFigure,
+    servicesFigure,
+    planFigure,
+  ];
+  fill(
+    byId("summary"),
+    figures.map((figure) => {
+      const [name, value, suffix, note, tone] = figure(plan);
+      return html(
+        "div",
+        {},
+        html("dt", {}, name),
+        html("dd", { class: "figure" }, value, suffix && html("small", {}, ` ${suffix}`)),
+        html("dd", { class: tone }, note),
+      );
+    }),
+  );
 }
 
 function profitFigure(plan) {
@@ -51,7 +64,8 @@ function nodesFigure() {
     return [...head, note, alarms.some((node) => node.alarm === "bad") ? "bad" : "warn"];
   }
   if (!nodes.length) return [...head, "none yet"];
-  if (!state.status) return [...head, on < nodes.length ? `${number(nodes.length - on, 7)} off` : "none off"];
+  if (!state.status)
+    return [...head, on < nodes.length ? `${number(nodes.length - on, 7)} off` : "none off"];
   const { unconfirmed } = state.status;
   return [...head, unconfirmed ? `${number(unconfirmed, 7)} yet to confirm` : "all have confirmed"];
 }
@@ -60,7 +74,11 @@ function servicesFigure() {
   const services = [...state.services.values()];
   const refused = services.filter((service) => service.refused).length;
   const admitted = services.filter((service) => service.admitted && !service.refused).length;
-  const head = [`${capitalized(buyersName())} admitted`, number(admitted, 7), `of ${number(services.length, 7)}`];
+  const head = [
+    `${capitalized(buyersName())} admitted`,
+    number(admitted, 7),
+    `of ${number(services.length, 7)}`,
+  ];
   if (refused) return [...head, `${number(refused, 7)} refused`, "bad"];
   return [...head, services.length ? "none refused" : "none yet"];
 }

@@ -18,7 +18,8 @@ export class PagedTable {
   /** `content` has title, columns, all (the rows), keep (a filter), empty, and maybe controls. */
   draw(content = this.content) {
     this.content = content;
-    if (this.listing !== (this.listing = `${state.status?.pool}/${state.query}/${content.filter}`)) this.page = 0;
+    if (this.listing !== (this.listing = `${state.status?.pool}/${state.query}/${content.filter}`))
+      this.page = 0;
     const { title, all, keep, controls, empty } = content;
     const columns = content.columns
       .map((column) => ({ ...column, values: all.map(column.value).filter(isKnown) }))
@@ -26,10 +27,12 @@ export class PagedTable {
     const rows = this.sorted(all.filter(keep), columns);
     this.page = Math.max(0, Math.min(this.page, Math.ceil(rows.length / this.pageSize) - 1));
     const count = rows.length < all.length ? `${number(rows.length, 7)} of ` : "";
-    fill(this.element,
+    fill(
+      this.element,
       heading(title, all.length > 0 && count + number(all.length, 7), controls),
       rows.length ? this.grid(rows, columns) : emptyNote(all.length ? "Nothing matches." : empty),
-      rows.length > this.pageSize && this.pager(rows.length));
+      rows.length > this.pageSize && this.pager(rows.length),
+    );
   }
 
   sorted(rows, columns) {
@@ -47,32 +50,72 @@ export class PagedTable {
     for (const column of columns) {
       const numbers = column.values.filter((value) => typeof value === "number");
       column.write = alignedTo(numbers);
-      column.class = numbers.length && numbers.length === column.values.length ? "numeric" : column.class;
+      column.class =
+        numbers.length && numbers.length === column.values.length ? "numeric" : column.class;
     }
     const cell = (row, column) => {
       const value = column.value(row);
       const text = typeof value === "number" ? column.write(value) : (value ?? DASH);
-      return html("td", { class: column.class }, column.show && isKnown(value) ? column.show(row, text) : text);
+      return html(
+        "td",
+        { class: column.class },
+        column.show && isKnown(value) ? column.show(row, text) : text,
+      );
     };
     const shown = rows.slice(this.page * this.pageSize, (this.page + 1) * this.pageSize);
-    return html("div", { class: "scroll" }, html("table", { "aria-label": this.content.title },
-      html("thead", {}, html("tr", {}, columns.map((column) => this.columnHead(column)))),
-      html("tbody", {}, shown.map((row) => html("tr", {}, columns.map((column) => cell(row, column)))))));
+    return html(
+      "div",
+      { class: "scroll" },
+      html(
+        "table",
+        { "aria-label": this.content.title },
+        html(
+          "thead",
+          {},
+          html(
+            "tr",
+            {},
+            columns.map((column) => this.columnHead(column)),
+          ),
+        ),
+        html(
+          "tbody",
+          {},
+          shown.map((row) =>
+            html(
+              "tr",
+              {},
+              columns.map((column) => cell(row, column)),
+            ),
+          ),
+        ),
+      ),
+    );
   }
 
   columnHead({ name, class: kind }) {
     const active = name === this.sortedBy;
     const onclick = () => {
-      Object.assign(this, { sortedBy: name, page: 0, descending: active ? !this.descending : kind === "numeric" });
+      Object.assign(this, {
+        sortedBy: name,
+        page: 0,
+        descending: active ? !this.descending : kind === "numeric",
+      });
       this.draw();
     };
     const order = active ? (this.descending ? "descending" : "ascending") : null;
-    return html("th", { class: kind, scope: "col", "aria-sort": order },
-      html("button", { onclick, "data-key": `sort ${name}` }, name));
+    return html(
+      "th",
+      { class: kind, scope: "col", "aria-sort": order },
+      html("button", { onclick, "data-key": `sort ${name}` }, name),
+    );
   }
 
   pager(count) {
-    const [first, last] = [this.page * this.pageSize + 1, Math.min(count, (this.page + 1) * this.pageSize)];
+    const [first, last] = [
+      this.page * this.pageSize + 1,
+      Math.min(count, (this.page + 1) * this.pageSize),
+    ];
     const turn = (label, step, atEnd) => {
       const onclick = () => {
         this.page += step;
@@ -80,9 +123,12 @@ export class PagedTable {
       };
       return html("button", { onclick, "aria-disabled": atEnd, "data-key": label }, label);
     };
-    return html("footer", { class: "pager" },
+    return html(
+      "footer",
+      { class: "pager" },
       html("span", {}, `${number(first, 7)}–${number(last, 7)} of ${number(count, 7)}`),
       turn("Previous", -1, first === 1),
-      turn("Next", 1, last === count));
+      turn("Next", 1, last === count),
+    );
   }
 }
