@@ -25,11 +25,13 @@ LIMITS = Limits()
 LARGEST = LIMITS.message_mib * MIB
 USERS = method_path(offload_pb2.PutUsersRequest())
 PRICES = method_path(marketplace_pb2.GetPricesRequest())
+SERVICE = method_path(marketplace_pb2.GetServiceRequest())
 WATCH = method_path(marketplace_pb2.WatchPricesRequest())
 HEALTH = "/grpc.health.v1.Health/Check"
 GZIP = grpc.Compression.Gzip
 ALLOWANCE = 1.5
 SETTLE_S = 1
+OFTEN = {"rounds": 50}
 
 
 def megabytes(pid, field):
@@ -63,14 +65,15 @@ def cases():
     huge, empty_users = bytes(16 * LARGEST), b"\x1a\x00" * (LARGEST // 2)
     padded = b"\x7a\xfb\xff\xff\x07" + bytes(LARGEST - 5)  # One unknown field, of all the rest.
     return {
-        "baseline: 16 MiB, accepted": ({}, PRICES, padded, True, {}),
+        "baseline: 16 MiB, accepted": ({}, PRICES, padded, True, OFTEN),
         "256 MiB": ({}, USERS, huge, True, {}),
         "256 MiB, no token": ({}, USERS, huge, False, {}),
         "256 MiB to the health service": ({}, HEALTH, huge, False, {}),
         "256 MiB under gzip": ({}, USERS, huge, True, {"compression": GZIP}),
         "256 MiB under gzip, no token": ({}, USERS, huge, False, {"compression": GZIP}),
         "20 × 16 MiB at once, no token": ({}, USERS, padded, False, {"at_once": 20}),
-        "8 million list entries in 16 MiB": ({}, USERS, empty_users, True, {}),
+        "8 million list entries in 16 MiB": ({}, USERS, empty_users, True, OFTEN),
+        "16 MiB about an unknown service": ({}, SERVICE, padded, True, OFTEN),
         "3,000 calls over the rate": ({"calls_per_s": 0.01}, PRICES, b"", True, {"rounds": 3000}),
         "3,000 streams over the limit": ({"streams": 1}, WATCH, b"", True, {"rounds": 3000}),
     }

@@ -7,6 +7,7 @@ has no such function stops the server from starting, so none can go unguarded.
 import contextlib
 import hashlib
 import re
+import traceback
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -133,6 +134,8 @@ class _Method:
                 return None  # The client has gone.
             status = status_of(error)
             code = status.code
+            # The error ends up in a cycle, and its frames would keep the request until a full GC.
+            traceback.clear_frames(error.__traceback__)
             await transport.abort(status.code, status.message, status.trailers)
         else:
             code = grpc.StatusCode.OK
@@ -218,7 +221,8 @@ async def _send(responses: AsyncGenerator[Any, None], transport: Any) -> None:
 
 
 def _serialize(response: Any) -> bytes:
-    encoded: bytes = response.SerializeToString()
+    """A response that many callers share comes encoded."""
+    encoded: bytes = response if isinstance(response, bytes) else response.SerializeToString()
     return encoded
 
 

@@ -30,6 +30,8 @@ SERVER_OPTIONS = (
     # A server drops a client that pings more often than this.
     ("grpc.http2.min_ping_interval_without_data_ms", _QUICKEST_PING_MS // 2),
     ("grpc.keepalive_permit_without_calls", 1),
+    # With probing, a call could send megabytes before the server has asked for its request.
+    ("grpc.http2.bdp_probe", 0),
     # Otherwise a second controller would share the port in silence.
     ("grpc.so_reuseport", 0),
 )
