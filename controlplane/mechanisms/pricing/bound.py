@@ -105,7 +105,7 @@ class Relaxation:
         return found
 
     def prices(self) -> Floats:
-        """One price for each node, rounded so that each price keeps about its share of the vCPUs."""
+        """One price for each node, rounded so that each price keeps its share of the vCPUs."""
         odds, chosen = self.odds(), np.zeros(len(self._node_vcpus))
         owed: dict[float, float] = defaultdict(float)
         for node in np.argsort(-self._node_vcpus, kind="stable"):
@@ -183,11 +183,11 @@ class Relaxation:
         total = np.exp(-best / softness) + np.bincount(self._nodes, odds, len(best))
         weights = odds / total[self._nodes]
         _, by_lot, by_site = self._sell(tolls, on_arcs, smoothing, weights * (weights > 1e-5))
-        slopes = [
+        slopes: list[Floats] = [
             (self._vcpus - by_site.sum(axis=1)).ravel(),
             self._spare - np.bincount(self._services, by_lot, len(self._spare)),
             weights * (self._capacity - sold),
-            [] if self._cuts is None else -(self._cuts @ by_site.ravel()),
+            np.zeros(0) if self._cuts is None else -(self._cuts @ by_site.ravel()),
         ]
         return paid + (best + softness * np.log(total)).sum(), np.concatenate(slopes), weights
 

@@ -174,7 +174,7 @@ def _bounds(
     bounds = np.full(len(on), np.inf)
     batches = math.ceil(responses.most.size * 2 ** on.shape[1] / _NUMBERS_PER_BATCH)
     for postings in np.array_split(np.arange(len(on)), batches):
-        tolls = 0.5 * np.maximum(margins[postings], 0.0)
+        tolls: Floats = 0.5 * np.maximum(margins[postings], 0.0)
         for _ in range(_TOLL_ROUNDS):
             if deadline.expired() or not postings.size:
                 break

@@ -66,7 +66,7 @@ def pack(start: Start, deadline: Deadline, node_limit: int) -> tuple[Solution, b
     if not _loads_in_time(cheapest, deadline):
         return start.solution, False
     known = Solution(
-        cheapest, start.solution.posted, [start.solution.purchases[s] for s in services]
+        cheapest, start.solution.posted, [start.solution.purchases[s] for s in services.tolist()]
     )
     packed, proven = _admit(
         formulate(cheapest), Start(known, start.candidates[services]), deadline, node_limit

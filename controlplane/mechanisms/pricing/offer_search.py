@@ -84,7 +84,7 @@ class OfferSearch:
                     if score > best_score:
                         best, best_score, best_prices = list(self._held), score, list(self._prices)
         last = self._solution(self._held, self._prices)
-        return best_of(start, best and self._solution(best, best_prices), last)
+        return best_of(start, self._solution(best, best_prices) if best else None, last)
 
     def _load(self, start: Solution, prices: Floats) -> None:
         problem = self._problem

@@ -22,7 +22,7 @@ def by_kkt(problem: Problem, deadline: Deadline, known: Solution | None = None) 
 
 
 def by_duality(problem: Problem, deadline: Deadline, known: Solution | None = None) -> Answer:
-    """With quotas the program would be bilinear. It is solved without, and the rest sold in turn."""
+    """With quotas the program would be bilinear. Solve it without, and sell the rest in turn."""
     start = first_plan(problem, deadline).improved(known)
     if not problem.quotas:
         return solve_program(start, add_strong_duality, deadline)

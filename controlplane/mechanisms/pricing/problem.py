@@ -221,7 +221,7 @@ class Solution:
         problem = self.problem
         margin = (self.prices - problem.cost_per_vcpu) * self.bought.sum(axis=0)
         placements = (problem.placement_cost * self.placed).sum(axis=0)
-        return np.nan_to_num(margin - problem.fixed_cost - placements)
+        return np.asarray(np.nan_to_num(margin - problem.fixed_cost - placements))
 
     @property
     def profit(self) -> float:

@@ -134,7 +134,7 @@ class QuotaSearch:
         state, random = self.state, self._random
         before, changed = state.snapshot(), np.zeros(len(state.prices), dtype=bool)
         changed[list(changes)] = True
-        concerned = state.placed[:, changed].any(axis=1)
+        concerned: Flags = np.asarray(state.placed[:, changed].any(axis=1))
         for node, price in changes.items():
             state.set_price(node, price)
         wanted = state.wanted

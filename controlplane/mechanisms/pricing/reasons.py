@@ -41,10 +41,7 @@ def refusals(solution: Solution, deadline: Deadline) -> dict[int, Refusal]:
         budget = _least_budget(alone, stock.prices, left)
         delay_ms = _least_delay_ms(alone, stock.prices, left, deadline)
         fits = budget is not None and budget <= alone.budget[0] * problem.money_unit
-        if late or fits:
-            cause = OUT_OF_TIME
-        else:
-            cause = _cause(alone, stock.prices)
+        cause = OUT_OF_TIME if late or fits else _cause(alone, stock.prices)
         found[service] = _refusal(cause, *((None, None) if fits else (budget, delay_ms)))
     return found
 

@@ -75,7 +75,7 @@ def choose(
     result = program.solve(deadline.remaining(), engine="scip")
     if not result.solved:
         return None, max(to_beat, result.bound)
-    picked = [options[index] for index in np.flatnonzero(result.values[chosen] > 0.5)]
+    picked = [options[index] for index in np.flatnonzero(result.values[chosen] > 0.5).tolist()]
     return settle(
         followers, prices, {option.service: option.nodes for option in picked}
     ), result.bound

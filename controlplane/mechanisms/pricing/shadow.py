@@ -27,8 +27,7 @@ class ShadowPrices:
         self._pairs = np.zeros((4, *problem.placement_cost.shape))
         self._pairs[s.PLACEMENT_COST] = problem.placement_cost
         self._nodes = np.zeros((8, len(problem.nodes)))
-        self._nodes[s.FREE_GB], self._nodes[s.CAPACITY] = problem.storage_gb, problem.vcpus
-        self._nodes[s.PREMIUM], self._nodes[s.STIFFNESS] = np.inf, 1.0
+        self._nodes[s.FREE_GB], self._nodes[s.CAPACITY] = -np.inf, problem.vcpus
         self._services = np.zeros((6, len(problem.services)))
         self._services[s.SPARE_BUDGET] = problem.spare_budget * admitted
         self._services[s.DELAY_PENALTY] = problem.delay_penalty
@@ -95,13 +94,14 @@ class ShadowPrices:
     def set_price(self, node: int, price: float) -> None:
         """Empty the node and post `price`, or switch it off for NaN."""
         nodes = self._nodes
-        nodes[s.PREMIUM, node] = np.inf
+        nodes[s.FREE_GB, node] = -np.inf
         tenants = np.flatnonzero(self._pairs[s.SITE_COUNT, :, node])
         self.visit(tenants * len(self.prices) + node, 0.0)
         peers = np.flatnonzero(self.prices == price)
         self.prices[node] = price
         if not np.isnan(price):
             margin = price - self.problem.cost_per_vcpu[node]
+            nodes[s.FREE_GB, node] = self.problem.storage_gb[node]
             nodes[s.PREMIUM, node], nodes[s.MARGIN, node] = price - self.problem.cloud_price, margin
             nodes[s.STIFFNESS, node] = self._stiffness(margin)
             # Demand is worth about the same at every node with this price.
@@ -109,7 +109,7 @@ class ShadowPrices:
             nodes[s.TOLL, node] = max(0.0, min(margin, margin - kept / (len(peers) + 1e-9)))
 
     def prospects(self) -> tuple[Floats, Floats]:
-        """The prices in use, with NaN for off, and what the tolls say each node would gain there."""
+        """The prices in use, with NaN for off, and what the tolls say a node would gain at each."""
         problem, nodes, on = self.problem, self._nodes, ~np.isnan(self.prices)
         prices, level = np.unique(self.prices[on], return_inverse=True)
         worth = np.bincount(level, (nodes[s.MARGIN] - nodes[s.TOLL])[on]) / np.bincount(level)

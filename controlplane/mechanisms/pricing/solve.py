@@ -3,7 +3,7 @@
 import hashlib
 import json
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, unused-ignore]
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.auto import by_search
@@ -29,10 +29,9 @@ _METHODS: dict[str, Method] = {
 }
 _POSTED_SHARE = 0.96
 _SPOT_SHARE = 0.12
+_THREAD_POOLS = ThreadpoolController()
 
 
-# The searches fill both cores themselves, and BLAS threads that spin beside them only slow them.
-@ThreadpoolController().wrap(limits=1, user_api="blas")  # type: ignore[untyped-decorator]
 def solve(
     scenario: PricingScenario, method: str, deadline: Deadline, previous: PricingPlan | None
 ) -> PricingPlan:
@@ -45,12 +44,14 @@ def solve(
     problem = build_problem(scenario)
     has_bids = any(service.bid for service in scenario.services)
     posted = deadline.share(_POSTED_SHARE - _SPOT_SHARE * has_bids)
-    if not problem.placeable.any():
-        answer = Answer(cloud_only(problem), 0.0, True)
-    elif previous:
-        answer = with_previous(_METHODS[method], problem, scenario.pricing, previous, posted)
-    else:
-        answer = _METHODS[method](problem, posted, None)
+    # The searches fill both cores themselves, and BLAS threads that spin beside them slow them.
+    with _THREAD_POOLS.limit(limits=1, user_api="blas"):
+        if not problem.placeable.any():
+            answer = Answer(cloud_only(problem), 0.0, True)
+        elif previous:
+            answer = with_previous(_METHODS[method], problem, scenario.pricing, previous, posted)
+        else:
+            answer = _METHODS[method](problem, posted, None)
     plan = to_plan(scenario, answer, method, deadline.share(0.3 if has_bids else 0.8))
     plan = add_spot(scenario, plan, deadline, previous)
     return plan.model_copy(

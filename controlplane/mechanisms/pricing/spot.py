@@ -27,7 +27,7 @@ def add_spot(
         return plan
     on_sale = spot_market.unsold_vcpus(scenario, plan)
     barred: dict[str, set[str]] = defaultdict(set)
-    last = previous and spot_market.market_plan(previous)
+    last = spot_market.market_plan(previous) if previous else None
     hurry = deadline.share(0.5)
     late_rounds = 0
     while late_rounds < 3:

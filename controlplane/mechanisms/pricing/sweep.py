@@ -9,6 +9,7 @@ A site that has to meet a delay limit and prefers the cloud buys only the share 
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from controlplane.mechanisms.pricing.compiled import kernel, step
 from controlplane.mechanisms.pricing.problem import Flags, Floats, Indices
 
 # Plain integers would compile each function that receives one a second time, for that value.
-CLOUD, _TOP = np.intp(-1), np.intp(0)
+CLOUD, _TOP = cast(int, np.intp(-1)), cast(int, np.intp(0))
 NO_WAY = -1e3
 """The saving of a site that is left to a cloud too slow for it."""
 
@@ -24,10 +25,10 @@ NO_WAY = -1e3
 SAVED_MS, JITTER = range(2)
 # The layers of `sites`, by service and site. The target is a node's index, or CLOUD.
 TARGET, SAVING, VCPUS, DEMAND, NEEDED_MS = range(5)
-# The layers of `pairs`, by service and node. The shadow price is counted from the cloud's price,
-# and is infinite where the service is not placed.
+# The layers of `pairs`, by service and node. Prices are counted from the cloud's.
 SHADOW, BOUGHT, SITE_COUNT, PLACEMENT_COST = range(4)
 # The rows of `nodes`. A firm load is that of dependent services, whose quotas cannot be cut.
+# A node that is off has no free storage at all.
 LOAD, FIRM_LOAD, FREE_GB, PREMIUM, MARGIN, CAPACITY, TOLL, STIFFNESS = range(8)
 # The rows of `services`. The spend is counted from the cost of the cloud.
 SPEND, SPARE_BUDGET, DELAY_PENALTY, SIZE_GB, DEPENDENT, FINE = range(6)

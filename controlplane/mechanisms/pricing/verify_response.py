@@ -124,7 +124,7 @@ def _limit_faults(choice: _Choice, least_price: float) -> list[str]:
     for row, column in np.argwhere((flows > 0) & ~choice.allowed):
         faults.append(f"cannot serve site {choice.sites[row]} from node {choice.targets[column]}")
     served, bought = flows.sum(axis=1), flows.sum(axis=0)
-    for row in np.flatnonzero(np.abs(served - choice.demand) > TOLERANCE * choice.demand):
+    for row in np.flatnonzero(np.abs(served - choice.demand) > TOLERANCE * choice.demand).tolist():
         amounts = f"{served[row]:.9g} of {choice.demand[row]:.9g} vCPUs"
         faults.append(f"is served {amounts} at site {choice.sites[row]}")
     for node, vcpus, offer in zip(choice.targets, bought, choice.offers, strict=False):
@@ -173,7 +173,7 @@ def _further_saving(choice: _Choice) -> float:
         (
             sites,
             choice.delay_ms[sites, nodes] - choice.delay_ms[sites, -1],
-            service.max_delay_ms * choice.demand - (flows * choice.delay_ms).sum(axis=1),
+            (service.max_delay_ms or 0.0) * choice.demand - (flows * choice.delay_ms).sum(axis=1),
         ),
     )
     blocks, limits = [], []
