@@ -73,6 +73,8 @@ def main() -> None:
         _fail(str(error), status=2)
     except CallError as error:
         _fail(str(error), status=2 if error.code is grpc.StatusCode.INVALID_ARGUMENT else 1)
+    except UnicodeEncodeError as error:
+        _fail(f"{error.object[:80]!a} is not valid text; is the terminal set to UTF-8?", status=2)
     except PlanRejectedError as error:
         _fail(f"the plan is not valid:\n{error}", status=1)
     except (StoreError, OSError) as error:

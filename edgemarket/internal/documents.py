@@ -19,6 +19,7 @@ MAX_ALIAS_VALUES = 1_000_000
 
 _NULLS = ("", "~", "null", "Null", "NULL")
 _JSON_TOKEN = re.compile(r'("(?:[^"\\]++|\\.)*+")(\s*:)?|[][{},]|[^][{},"\s]+')
+_JSON_ESCAPE = re.compile(r"\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f]..)|.)", re.IGNORECASE)
 _TOO_DEEP = f"nested over {MAX_DEPTH} deep"
 _DECIMAL_COMMA = "a comma between digits separates two entries here; write decimals with a point"
 
@@ -77,10 +78,11 @@ def _load_json(text: str) -> Any:
     try:
         data = json.loads(text, object_pairs_hook=_unique, parse_float=str, parse_constant=str)
         if not _too_deep(data):
+            _require_whole_characters(text)
             return data
     except (_DuplicateKeyError, RecursionError):
         pass
-    except json.JSONDecodeError:
+    except (json.JSONDecodeError, InputError):
         raise
     except ValueError:
         digits = re.search(r"\d{640}", text)
@@ -95,6 +97,13 @@ def _load_json(text: str) -> Any:
         if place:
             keys[-2].add(place[-1])
     raise InputError.of("", _TOO_DEEP)
+
+
+def _require_whole_characters(text: str) -> None:
+    """JSON can escape half of a surrogate pair, which nothing could store or send."""
+    for escape in _JSON_ESCAPE.finditer(text):
+        if escape[1]:
+            raise InputError.of(_at(text, escape.start()), f"{escape[0]} is half of a character")
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

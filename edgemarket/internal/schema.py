@@ -22,6 +22,7 @@ _MAX_SHOWN = 20
 # Ids become MQTT topic levels, so they hold no separator, wildcard or character that MQTT bans.
 _ID_PATTERN = r"^[^+#/\x00-\x1f\x7f-\x9f\ufdd0-\ufdef\ufffe\uffff]*$"
 _ID_RULE = "an id must not contain '+', '#', '/' or a control character"
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _EXPONENT = re.compile(r"[-+]?\d+(\.\d*)?[eE][-+]?\d+")
@@ -63,7 +64,7 @@ class InputError(ValueError):
         lines = [f"{prefix}{violation}" for violation in self.violations[:_MAX_SHOWN]]
         if len(self.violations) > _MAX_SHOWN:
             lines.append(f"... and {len(self.violations) - _MAX_SHOWN} more")
-        return "\n".join(lines)
+        return _CONTROL.sub(lambda found: repr(found[0])[1:-1], "\n".join(lines))
 
 
 def _number(value: object) -> object:

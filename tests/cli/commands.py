@@ -1,13 +1,18 @@
 """The command line in this process, which saves starting Python for each case."""
 
 import contextlib
+import functools
 import io
 import json
 import os
 from dataclasses import dataclass
 from unittest import mock
 
+import typer.main
+
 from controlplane.cli.main import main
+
+_get_command = functools.cache(typer.main.get_command)
 
 
 @dataclass
@@ -28,6 +33,7 @@ def edgemarket(*arguments, status=0):
     with (
         mock.patch("sys.argv", ["edgemarket", *map(str, arguments)]),
         mock.patch("sys.excepthook"),
+        mock.patch("typer.main.get_command", _get_command),
         mock.patch.dict(os.environ, {"COLUMNS": "200"}),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),

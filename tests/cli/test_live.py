@@ -4,7 +4,7 @@ import pytest
 
 from controlplane.cli.offline import read_scenario
 from controlplane.mechanisms.registry import parse_scenario
-from tests.cli.commands import edgemarket
+from tests.cli.commands import edgemarket, refusal
 from tests.cli.test_process import HEAVY, modules_loaded_by
 from tests.support.processes import Dev
 
@@ -54,6 +54,10 @@ def test_a_running_pool_is_explained(server):
     shown = edgemarket("explain", "--service", "007", "--epoch", answer["epoch"], *server).stdout
     assert shown.startswith(f"epoch {answer['epoch']}: market plan")
     assert "1.10" in shown
+
+
+def test_an_argument_that_is_not_utf8_is_refused(server):
+    assert "is not valid text" in refusal("get", "placement", "\udcff", *server)
 
 
 @pytest.mark.parametrize("what", ["plan", "scenario", "nodes"])

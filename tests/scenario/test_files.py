@@ -144,6 +144,7 @@ TOWER = "a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(
         ("f.yaml", "a: {b: 1,5}\n", "line 1, column 10: a comma between digits"),
         ("f.yaml", "```yaml\na: 1\n```\n", "Markdown fence"),
         ("f.json", '{"a": 1,\n}', "line 2, column 1: not valid JSON: a comma follows the last"),
+        ("f.json", '["\\ud83d\\ude00", "\\ud83d"]', "line 1, column 19: \\ud83d is half"),
         ("f.json", "// note\n{}", "line 1, column 1: not valid JSON: it has no comments"),
         ("f.json", "[" + "9" * 5000 + "]", "line 1, column 2: too many digits"),
         ("f.yaml", "[" * 34 + "]" * 34, "line 1, column 34: nested over 32 deep"),

@@ -108,8 +108,8 @@ def _rows(text: str, separator: str, source: str) -> Iterator[Row]:
         for cells in reader:
             yield Row(f"line {line}", [cell.strip() for cell in cells])
             line = reader.line_num + 1
-    except csv.Error as error:
-        message = f"a cell is too long, or its quotes do not pair up ({error})"
+    except csv.Error:
+        message = "a cell is too long, or its quotes do not pair up"
         raise InputError.of(f"line {line}", message, source) from None
 
 
