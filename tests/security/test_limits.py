@@ -1,6 +1,7 @@
 """Each limit refuses by name. benchmarks/limits.py measures the memory that a refusal takes."""
 
 import queue
+from functools import partial
 
 import grpc
 import pytest
@@ -171,5 +172,9 @@ def test_a_pool_holds_only_so_much(tight):
     for name in ("n1", "n2", "n3"):
         with ScriptedNode(tight.mqtt, name, "spot") as node:
             node.report()
-    until(lambda: tight.metric("ignored_messages_total", reason="too_many_nodes") == 1)
-    assert tight.metric("nodes", pool="spot") == 2
+    for name, labels, count in [
+        ("ignored_messages_total", {"reason": "too_many_nodes"}, 1),
+        ("nodes", {"pool": "spot"}, 2),
+    ]:
+        # A scrape that is refused for its rate does not parse.
+        assert until(partial(tight.metric, name, **labels), ignoring=ValueError) == count

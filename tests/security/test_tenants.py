@@ -197,7 +197,7 @@ def test_a_node_is_planned_on_only_once_it_is_admitted(world):
     world.call(operator.RemoveNodeRequest(pool="posted", node="stray"))
 
 
-def test_secrets_and_valuations_reach_no_log_metric_or_error(shared):
+def test_no_secret_is_logged_or_stored_and_no_valuation_is_audited(shared):
     secret = shared.secret("leaky", "viewer")
     refused = shared.attempt(operator.ListPoolsRequest(), f"{secret}x")[1]
     for damage in ("\0", " " + "x" * 9000):
