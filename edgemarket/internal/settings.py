@@ -75,7 +75,7 @@ class ClientTls(Model):
         try:
             context = ssl.create_default_context(cafile=self.ca)
             if self.cert:
-                context.load_cert_chain(self.cert, self.key)
+                context.load_cert_chain(self.cert, self.key, password="")  # Never prompt.
         except ssl.SSLError as error:
             raise InputError.of(field, f"not a usable PEM certificate or key: {error}") from None
         return context
