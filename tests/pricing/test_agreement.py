@@ -121,6 +121,7 @@ def test_scaling_money_scales_the_profit_and_nothing_else(method, quotas):
     check()
 
 
+@pytest.mark.usefixtures("brief_search")
 def test_the_search_too_is_repeatable_in_any_currency():
     assert_only_money_changes(generated(sites=50, nodes=7, services=9, binding=0.3), "auto")
 

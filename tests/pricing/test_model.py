@@ -168,11 +168,13 @@ def test_a_plan_is_valid_however_short_the_deadline(method, quotas, seconds):
     assert admitted(plan) >= {s.id for s in pool.services if (s.max_delay_ms or 60) >= 60}
 
 
+@pytest.mark.usefixtures("brief_search")
 def test_the_search_comes_within_a_few_percent_of_its_bound():
     plan = planned(generated(sites=20, nodes=13, services=12, seed=3))
     assert plan.profit >= 0.93 * plan.bound
 
 
+@pytest.mark.usefixtures("brief_search")
 def test_the_search_without_quotas_finds_what_the_milp_proves():
     pool = generated(sites=13, nodes=8, services=6, capacity=0, quotas=False)
     assert planned(pool).profit == pytest.approx(planned(pool, "duality").profit)

@@ -58,6 +58,7 @@ def test_a_move_has_to_be_worth_it(fixed_cost, policy, stays, quotas):
     assert not (stays and plan.status == "optimal")
 
 
+@pytest.mark.usefixtures("brief_search")
 def test_amounts_follow_demand_while_placements_stay():
     pool = generated(sites=50, nodes=7, services=9)
     first, noise = planned(pool), random.Random(0)

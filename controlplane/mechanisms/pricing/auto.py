@@ -27,6 +27,7 @@ from controlplane.mechanisms.pricing.quota_search import QuotaSearch
 from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
 
 # Sizes, in services × nodes × sites, up to which a MILP is tried, and its branch-and-bound nodes.
+_TRIVIAL_ARCS = 36
 _TINY_ARCS, _TINY_NODES = 100, 20_000
 _SMALL_ARCS, _SMALL_NODES = 600, 300
 _RELAXATION_ARCS = 3_000
@@ -93,6 +94,15 @@ def _improve(start: Start, deadline: Deadline, to_beat: float = -math.inf) -> An
         start = start.improved(packed)
     if deadline.expired():
         return Answer(start.solution, math.inf, most_admitted)
+    if problem.eligible.size <= _TRIVIAL_ARCS:
+        exact = (
+            _by_kkt
+            if problem.quotas or not enumeration.is_small(problem)
+            else enumeration.solve_by_enumeration
+        )
+        if (answer := exact(start, deadline.share(0.3))).optimal:
+            return answer
+        start = start.improved(answer.solution)
     relaxation = Relaxation(problem, start.candidates)
     if relaxation.bound > to_beat:
         relaxation.sketch(deadline.share(0.2))

@@ -36,7 +36,8 @@ def vector_kernel(function: F) -> F:
 
 def step(function: F) -> F:
     """A part of a kernel, in the same file. Only kernels can call it."""
-    return cast(F, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return cast(F, numba.njit(**options)(function))
 
 
 @contextmanager

@@ -48,7 +48,7 @@ class _Responses:
 def is_small(problem: Problem) -> bool:
     postings = math.prod(len(menu) + 1 for menu in problem.menus)
     size = postings * len(problem.services) * max(1.0, len(problem.sites) / 30)
-    return len(problem.nodes) <= _MOST_NODES and size <= _MOST_RESPONSES
+    return len(problem.nodes) <= _MOST_NODES and size <= _MOST_RESPONSES and problem.well_scaled
 
 
 def solve_by_enumeration(start: Start, deadline: Deadline) -> Answer:
@@ -174,7 +174,7 @@ def _bounds(
     bounds = np.full(len(on), np.inf)
     batches = math.ceil(responses.most.size * 2 ** on.shape[1] / _NUMBERS_PER_BATCH)
     for postings in np.array_split(np.arange(len(on)), batches):
-        tolls: Floats = 0.5 * np.maximum(margins[postings], 0.0)
+        tolls = np.asarray(0.5 * np.maximum(margins[postings], 0.0))
         for _ in range(_TOLL_ROUNDS):
             if deadline.expired() or not postings.size:
                 break

@@ -5,11 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from controlplane.mechanisms.linear import Program
+from controlplane.mechanisms.linear import Program, Status
 from controlplane.mechanisms.pricing import simplex
 from controlplane.mechanisms.pricing.problem import ROUNDING, Floats, Indices, Problem, Purchase
 
-_FALLBACK_S = 0.5
+_FALLBACK_S = 2.0
 
 
 @lru_cache(maxsize=4)
@@ -112,7 +112,7 @@ class Followers:
         flows = add_flows(program, problem, service, nodes, prices, limits)
         program.reward(flows, savings)
         result = program.solve(_FALLBACK_S)
-        if not result.solved or result.objective < result.bound - 1e-9 * abs(result.bound):
+        if result.status is not Status.OPTIMAL:
             return False
         values = np.maximum(result.values[flows], 0.0)
         self._arcs[simplex.FLOW, :, : len(nodes)] = values.T

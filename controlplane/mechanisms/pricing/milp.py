@@ -55,7 +55,10 @@ def solve_program(
     if result.solved:
         best = best_of(best, _decode(leader, result.values))
     bound = max(cutoff, result.bound)
-    return Answer(best, bound if bound > -math.inf else math.inf, most_admitted)
+    believed = problem.well_scaled and bound >= best.profit - 10 * PROVEN * max(
+        abs(best.profit), 1.0
+    )
+    return Answer(best, bound if believed else math.inf, most_admitted)
 
 
 def pack(start: Start, deadline: Deadline, node_limit: int) -> tuple[Solution, bool]:
@@ -100,6 +103,7 @@ def _admit(
             found = _decode(leader, result.values) if result.solved else None
             if found and found.admissions > best.admissions:
                 best = found
+            proven &= leader.problem.well_scaled
             proven &= -math.inf < result.bound < (best.admitted & members).sum() + 0.99
         program.add(program.rows((), (best.admitted & members).sum()), leader.admitted[members])
     return best, proven

@@ -141,6 +141,18 @@ class Problem:
         return highest
 
     @cached_property
+    def well_scaled(self) -> bool:
+        """Whether the amounts are close enough in size for a MILP's proof to be believed."""
+        vcpus = np.append(self.demand, self.vcpus[self.vcpus > NEGLIGIBLE_VCPUS])
+        worth = self.delay_penalty.max(initial=0.0) * np.abs(self.saved_ms).max(initial=0.0)
+        prices = np.concatenate([[self.cloud_price], *self.menus])
+        return all(
+            max(extra, amounts.max(initial=0.0))
+            <= 1e7 * amounts.min(initial=np.inf, where=amounts > 0)
+            for amounts, extra in ((vcpus, 0.0), (prices, worth))
+        )
+
+    @cached_property
     def classes(self) -> Sequence[Flags]:
         """The dependent services by priority, highest first."""
         ranks = np.unique(self.priority[self.dependent])[::-1]

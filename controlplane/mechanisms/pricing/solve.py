@@ -54,9 +54,8 @@ def solve(
             answer = _METHODS[method](problem, posted, None)
     plan = to_plan(scenario, answer, method, deadline.share(0.3 if has_bids else 0.8))
     plan = add_spot(scenario, plan, deadline, previous)
-    return plan.model_copy(
-        update={"scenario_digest": digest if _finished(scenario, plan) else None}
-    )
+    final = _is_final(scenario, plan, previous)
+    return plan.model_copy(update={"scenario_digest": digest if final else None})
 
 
 def _digest(scenario: PricingScenario) -> str:
@@ -64,8 +63,12 @@ def _digest(scenario: PricingScenario) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def _finished(scenario: PricingScenario, plan: PricingPlan) -> bool:
-    """Whether nobody was left out for lack of time, so that the plan may stand as it is."""
+def _is_final(scenario: PricingScenario, plan: PricingPlan, previous: PricingPlan | None) -> bool:
+    """Whether the plan may stand: no price is on its way, and nobody was left out in a hurry."""
+    if previous and scenario.pricing.max_price_change is not None:
+        before = {name: node.price for name, node in previous.nodes.items()}
+        if any(before.get(name) not in (None, node.price) for name, node in plan.nodes.items()):
+            return False
     if plan.spot_cut_short or (plan.spot_profit is None and bidders(scenario, plan)):
         return False
     return not any(OUT_OF_TIME in (service.reason or "") for service in plan.services.values())

@@ -134,11 +134,10 @@ def _limit_faults(choice: _Choice, least_price: float) -> list[str]:
     bill, budget = float(bought @ choice.prices), service.budget or 0.0
     if above(bill, budget + 1e-9 * choice.prices[-1] * choice.demand.sum()):
         faults.append(f"pays {bill:.9g}, over its budget of {budget:.9g}")
-    mean_ms, limit_ms = (
-        (flows * choice.delay_ms).sum(axis=1) / choice.demand,
-        service.max_delay_ms or 0.0,
-    )
-    for row in np.flatnonzero(mean_ms > limit_ms * (1 + TOLERANCE) + 1e-9 * choice.delay_ms[:, -1]):
+    mean_ms = (flows * choice.delay_ms).sum(axis=1) / choice.demand
+    limit_ms = service.max_delay_ms or 0.0
+    too_slow = mean_ms > limit_ms * (1 + TOLERANCE) + 1e-9 * choice.delay_ms[:, -1]
+    for row in np.flatnonzero(too_slow).tolist():
         delays = f"{mean_ms[row]:.9g} ms, over its limit of {limit_ms:.9g} ms"
         faults.append(f"has a mean delay at site {choice.sites[row]} of {delays}")
     if faults or not (len(choice.sites) and len(choice.offers)):
