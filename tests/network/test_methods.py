@@ -57,6 +57,10 @@ def test_the_bound_holds_on_a_network_too_large_to_list_its_routes():
     assert auto.status == "feasible"
 
 
+def test_a_light_load_is_proven_optimal_with_its_delays():
+    assert planned(generated(nodes=30, scale=0.5)).status == "optimal"
+
+
 def test_a_plan_that_meets_its_bound_is_optimal():
     plan = planned(scenario({"ab": 80}, [("a", 35), ("b", 20)]))
     assert (plan.status, levels(plan)) == ("optimal", {"A": 40, "B": 30})

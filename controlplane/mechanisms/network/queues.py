@@ -24,8 +24,8 @@ class Goal:
     latency_weight: float = 0.0
     admit: int | None = None
     """How many requests to serve at least; None to serve the most, whatever they earn."""
-    visited: Sequence[tuple[Floats, Floats]] = ()
-    """The capacity and load of each queue in earlier answers, where delay is made exact."""
+    visited: Sequence[Design] = ()
+    """Designs at which the program's delays are exact."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class Queues:
         self.unit = min(float(problem.top_level[self.nodes].max(initial=0)), demand_gbps) or 1.0
         self.money = self.unit * (policy.max_price or policy.compute_cost or policy.link_cost or 1)
         self._integer = integer
+        self._visited = [(problem.capacity(d.levels), problem.load(d.offers)) for d in goal.visited]
         self._most = (self.around.load + demand_gbps) / self.unit
 
         self.load = np.zeros(problem.queue_count, dtype=np.intp)
@@ -161,7 +162,7 @@ class Queues:
         if not self.goal.latency_weight:
             program.add(program.rows(len(arcs), upper=usable), self.load[arcs])
             return
-        exact = np.any([load[arcs] > 0 for _, load in self.goal.visited], axis=0)
+        exact = np.any([load[arcs] > 0 for _, load in self._visited], axis=0)
         used = program.variables(len(arcs), self.around.load[arcs] > 0, 1, integer=exact)
         limits = program.rows(len(arcs), upper=0)
         program.add(limits, self.load[arcs])
@@ -177,7 +178,7 @@ class Queues:
         """
         program = self.program
         grid = np.geomspace(np.maximum(least, 1e-3 * most), most, _TANGENTS, axis=1)
-        seen = [np.where(load > 0, size - load, 0.0)[queues] for size, load in self.goal.visited]
+        seen = [np.where(load > 0, size - load, 0.0)[queues] for size, load in self._visited]
         spares = np.column_stack((grid, *seen))
         weight = self.goal.latency_weight / self.money
         sane = (spares > 0) & (weight * most[:, None] <= _STEEPEST * spares**2)

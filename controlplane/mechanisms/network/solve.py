@@ -216,7 +216,8 @@ class Planner:
         profit, weight = problem.profit(design), problem.policy.operator_latency_weight
         costly = profit - problem.objective(design) > 0.02 * abs(profit)
         if weight and (costly or self.bounds.profit - profit < 1e-3 * abs(profit)):
-            answer = self._relax(Goal(weight, design.count), deadline.share(0.4), 1e-4, _NODE_LIMIT)
+            goal = Goal(weight, design.count, visited=(design,))
+            answer = self._relax(goal, deadline.share(0.4), 1e-4, _NODE_LIMIT)
             self.bounds.objective = answer.bound
             design = self._realised(answer, steered, design)
 
@@ -255,11 +256,7 @@ class Planner:
                 break
             if len(goal.visited) > 2 and answer.bound >= before - 1e-9 * abs(before):
                 break
-            seen = [
-                (problem.capacity(d.levels), problem.load(d.offers))
-                for d in (answer.design, design)
-            ]
-            goal = replace(goal, visited=(*goal.visited, *seen))
+            goal = replace(goal, visited=(*goal.visited, answer.design, design))
         search = Search(self._plain, self._ranking, self.requests)
         return search.improve(design, deadline, self._enough(design, gap))
 
