@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import shutil
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -26,7 +27,7 @@ from edgemarket.internal.schema import InputError, suggestion
 
 Cell = str | float | None
 
-_FIGURES_IN_A_TABLE = 6
+_NUMBER_WIDTH, _GAP = 9, 3
 
 
 @dataclass(frozen=True)
@@ -179,16 +180,28 @@ def _for_people(results: Sequence[_Result], title: str) -> list[Table]:
     def headers(names: Sequence[str]) -> list[str]:
         return [name.replace("_", " ") for name in names]
 
-    tables = []
-    for start in range(0, len(shown), _FIGURES_IN_A_TABLE):
-        part = shown[start : start + _FIGURES_IN_A_TABLE]
+    tables: list[Table] = []
+    taken = sum(max(len(k), *(len(str(r.settings[k])) for r in results)) + _GAP for k in settings)
+    for part in _fitting(shown, taken):
         rows = [[*r.settings.values(), *(cell(r, name) for name in part)] for r in results]
-        tables.append(Table("Continued" if start else title, [*settings, *headers(part)], rows))
+        tables.append(Table("Continued" if tables else title, [*settings, *headers(part)], rows))
     if same:
         tables.append(Table("In every run", headers(same), [[solved[0][name] for name in same]]))
     if notes := [[*result.settings.values(), result.note] for result in results if result.note]:
         tables.append(Table("Runs without a plan", [*settings, "why"], notes))
     return tables
+
+
+def _fitting(names: Sequence[str], taken: int) -> list[list[str]]:
+    """The columns in groups that fit the terminal, of whose width some is `taken`."""
+    room = shutil.get_terminal_size().columns - taken + _GAP if sys.stdout.isatty() else math.inf
+    groups: list[list[str]] = [[]]
+    for name in names:
+        width = sum(max(len(column), _NUMBER_WIDTH) + _GAP for column in (*groups[-1], name))
+        if groups[-1] and width > room:
+            groups.append([])
+        groups[-1].append(name)
+    return groups
 
 
 def _rough(figure: float | None) -> str | None:

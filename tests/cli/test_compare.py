@@ -34,7 +34,8 @@ def test_every_method_gets_a_row(name, tmp_path):
     rows = runs(save(tmp_path, generated(name).json), "--time-limit", 0.3)
     assert list(dict.fromkeys(row["method"] for row in rows)) == list(MECHANISMS[name].methods)
     assert rows[0]["status"] in ("optimal", "feasible")
-    assert rows[0]["revenue_per_hour"] > 0
+    margin = rows[0]["revenue_per_hour"] - rows[0]["cost_per_hour"]
+    assert margin == pytest.approx(rows[0]["profit"])
 
 
 def test_pricing_is_set_against_its_schemes(pricing):

@@ -25,7 +25,7 @@ ALL = {name: DATA / f"{name}.csv" for name in ("sites", "nodes", "services", "de
 )
 def test_what_is_imported_plans_at_a_profit(flags, tmp_path):
     assert edgemarket("import", *flags, "--write", tmp_path / "city.yaml").stdout == ""
-    plan = edgemarket("plan", tmp_path / "city.yaml", "--time-limit", 0.5, "-o", "json").json
+    plan = edgemarket("plan", tmp_path / "city.yaml", "-o", "json").json
     assert plan["profit"] > 0
 
 

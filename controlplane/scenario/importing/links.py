@@ -54,7 +54,8 @@ def _paired(links: list[Link], source: str, reading: Reading) -> list[Link]:
         figures = [field for field in _SLOWER if field in link]
         unequal += any(first.get(field, link[field]) != link[field] for field in figures)
         for field in figures:
-            first[field] = _SLOWER[field](link[field], first.get(field, link[field]))
+            first.setdefault(field, link[field])
+            first[field] = _SLOWER[field](first[field], link[field])
     if pairs := len(links) - len(kept):
         worse = f"; the worse figures count for the {unequal:,} that differ" if unequal else ""
         merged = f"{count(pairs, 'link')} listed in both directions became one each"
