@@ -1,6 +1,5 @@
 """The HTTP routes. Like a gRPC method, each has a rule, and a route without one cannot be added."""
 
-import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -8,10 +7,10 @@ from dataclasses import dataclass
 from aiohttp import BasicAuth, web
 from aiohttp.http import HttpProcessingError
 from aiohttp.log import server_logger
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from controlplane.api.auth import Access, Caller, UnauthenticatedError, bearer
-from controlplane.api.metrics import Scrape
+from controlplane.api.metrics import scrape
 from controlplane.api.rpc import Backend
 from controlplane.runtime import errors
 from controlplane.store.errors import StoreError
@@ -62,7 +61,7 @@ async def readyz(request: web.Request) -> web.Response:
 
 
 async def metrics(request: web.Request) -> web.Response:
-    body = await asyncio.to_thread(generate_latest, Scrape(request.app[BACKEND].seat))
+    body = await scrape(request.app[BACKEND].seat)
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
 

@@ -1,5 +1,7 @@
 """MarketplaceService: the calls of a service team."""
 
+import asyncio
+import time
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from typing import Any
 
@@ -22,6 +24,8 @@ from edgemarket.v1 import marketplace_pb2 as pb
 from edgemarket.v1.service_pb2 import Service
 
 SERVICE = pb.DESCRIPTOR.services_by_name["MarketplaceService"]
+_REST_RATIO = 20
+"""A watch rests this many times as long as a look took: each of a service's nodes brings news."""
 
 
 def order_edit(context: Context, book: Book, field: str, document: Document) -> Edit:
@@ -117,23 +121,18 @@ async def quote(request: pb.QuoteRequest, context: Context) -> pb.QuoteResponse:
 
 
 @rpc(Access.ANY_TOKEN)
-async def get_prices(request: pb.GetPricesRequest, context: Context) -> pb.GetPricesResponse:
-    in_force = context.pool.current()
-    prices = views.prices(context.pool.name, in_force.epoch.number, in_force.outcome)
-    return pb.GetPricesResponse(prices=prices)
+async def get_prices(request: pb.GetPricesRequest, context: Context) -> bytes:
+    return views.encoded_prices(context.pool)
 
 
 @rpc(Access.ANY_TOKEN)
-async def watch_prices(
-    request: pb.WatchPricesRequest, context: Context
-) -> AsyncIterator[pb.WatchPricesResponse]:
+async def watch_prices(request: pb.WatchPricesRequest, context: Context) -> AsyncIterator[bytes]:
     pool = context.pool
 
-    def look() -> pb.WatchPricesResponse | None:
+    def look() -> bytes | None:
         if pool.in_force is None or pool.in_force.epoch.number <= request.after_epoch:
             return None
-        prices = views.prices(pool.name, pool.in_force.epoch.number, pool.in_force.outcome)
-        return pb.WatchPricesResponse(prices=prices)
+        return views.encoded_prices(pool)
 
     async for response in _follow(context, None, look):
         yield response
@@ -173,8 +172,11 @@ async def _follow(
     with context.pool.changes.watch(service) as news:
         while True:
             news.clear()
-            if (response := look()) is not None and response != sent:
+            started = time.thread_time()
+            response, spent_s = look(), time.thread_time() - started
+            if response is not None and response != sent:
                 yield (sent := response)
+            await asyncio.sleep(_REST_RATIO * spent_s)
             await news.wait()
 
 

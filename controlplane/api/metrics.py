@@ -1,11 +1,15 @@
-"""Gauges, read off the pools at each scrape, so a node or pool that is gone leaves no series."""
+"""Gauges, read off the pools at each scrape, so a node or pool that is gone leaves no series.
 
-from collections import Counter
+They are written as text a few at a time, between other work. Through the client library, a scrape
+of a large fleet would stall calls and reports for most of a second.
+"""
+
+import asyncio
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from prometheus_client import ProcessCollector
-from prometheus_client.core import GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 from controlplane.api import views
 from controlplane.runtime.pool import InForce, Pool
@@ -33,77 +37,112 @@ _GAUGES: dict[str, tuple[str, tuple[str, ...]]] = {
 }
 
 
-class Scrape(Collector):
-    """All values at one moment. Take it on the event loop; render it anywhere."""
+_SAMPLES_AT_ONCE = 100
+_ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 
-    def __init__(self, seat: Seat) -> None:
-        self._seat = seat
-        self._help = dict(_GAUGES)
-        self._samples: dict[str, list[tuple[Sequence[str], float]]] = {}
-        self._add("leader", (), seat.leading)
-        if seat.leading:
-            self._add("broker_connected", (), seat.controller.broker_connected)
-            self._add("store_writable", (), seat.database.writable)
-            for pool in seat.controller.pools.values():
-                self._add_fleet(pool)
-                if pool.in_force:
-                    self._add_plan(pool.name, pool.in_force)
+_Sample = tuple[str, Sequence[str], float | None]
+"""A gauge, the values of its labels, and its own. None leaves it out."""
 
-    def collect(self) -> Iterable[Metric]:
-        yield from ProcessCollector(registry=None).collect()
-        yield from _without_creation_times(self._seat.telemetry.registry.collect())
-        for name, samples in self._samples.items():
-            text, labels = self._help[name]
-            family = GaugeMetricFamily(f"edgemarket_{name}", text, labels=labels)
-            for values, value in samples:
-                family.add_metric(values, value)
-            yield family
 
-    def _add(self, name: str, labels: Sequence[str], value: float | None) -> None:
+async def scrape(seat: Seat) -> bytes:
+    """Prometheus's text format."""
+    families: dict[str, list[str]] = defaultdict(list)
+    for count, (heading, line) in enumerate(_lines(seat)):
+        families[heading].append(line)
+        if not count % _SAMPLES_AT_ONCE:
+            await asyncio.sleep(0)
+    return "".join(heading + "".join(lines) for heading, lines in families.items()).encode()
+
+
+def _lines(seat: Seat) -> Iterator[tuple[str, str]]:
+    """Each line, with the heading that it goes under."""
+    known = dict(_GAUGES)
+    headings: dict[str, str] = {}
+    for name, values, value in _gauges(seat, known):
         if value is not None:
-            self._samples.setdefault(name, []).append((labels, float(value)))
-
-    def _add_fleet(self, pool: Pool) -> None:
-        own, summary = (pool.name,), views.pool_summary(pool)
-        self._add("epoch_interval_seconds", own, pool.config.epoch_s)
-        self._add("unacknowledged_nodes", own, summary.planned_nodes - summary.acknowledged_nodes)
-        self._add("failing_placements", own, sum(map(len, pool.fleet.setbacks.values())))
-        states = Counter(views.node_state(pool, node)[0] for node in pool.known_nodes())
-        for state in views.NODE_STATES:
-            self._add("nodes", (pool.name, str(state)), states[state])
-        for node, member in pool.fleet.members.items():
-            if (report := member.report) and member.connected:
-                if report.vcpus:
-                    self._add("node_load_ratio", (*own, node), report.load_vcpus / report.vcpus)
-                if report.HasField("ingress_gbps"):
-                    self._add("node_ingress_gbps", (*own, node), report.ingress_gbps)
-
-    def _add_plan(self, pool: str, in_force: InForce) -> None:
-        own, epoch, plan = (pool,), in_force.epoch, in_force.solution.plan
-        self._add("epoch", own, epoch.number)
-        self._add("epoch_timestamp_seconds", own, epoch.time)
-        self._add("profit_per_hour", own, epoch.revenue - epoch.cost)
-        self._add("revenue_per_hour", own, epoch.revenue)
-        self._add("cost_per_hour", own, epoch.cost)
-        self._add("services", (pool, "admitted"), epoch.admitted)
-        self._add("services", (pool, "refused"), epoch.refused)
-        if plan.status == "optimal":
-            self._add("gap_ratio", own, 0.0)
-        elif plan.bound is not None:
-            scale = max(abs(plan.bound), abs(plan.profit))
-            self._add("gap_ratio", own, max(0.0, plan.bound - plan.profit) / scale if scale else 0)
-        outcome = in_force.outcome
-        for name, node in outcome.nodes.items():
-            self._add("node_utilization_ratio", (pool, name), outcome.utilization(name))
-            self._add("node_price", (pool, name, "posted"), node.price)
-            self._add("node_price", (pool, name, "spot"), node.spot_price)
-        for gauge in outcome.gauges:
-            self._help[gauge.name] = (gauge.help, ("pool", *gauge.labels))
-            for labels, value in gauge.values.items():
-                self._add(gauge.name, (pool, *labels), value)
+            (text, labels), full_name = known[name], f"edgemarket_{name}"
+            if name not in headings:
+                headings[name] = _heading(full_name, text, "gauge")
+            yield headings[name], _line(full_name, labels, values, value)
+    for registry in (ProcessCollector(registry=None), seat.telemetry.registry):
+        for family in registry.collect():
+            suffix = "_total" if family.type == "counter" else ""
+            heading = _heading(family.name + suffix, family.documentation, family.type)
+            for sample in family.samples:
+                if not sample.name.endswith("_created"):
+                    yield (
+                        heading,
+                        _line(sample.name, sample.labels, sample.labels.values(), sample.value),
+                    )
 
 
-def _without_creation_times(families: Iterable[Metric]) -> Iterator[Metric]:
-    for family in families:
-        family.samples = [s for s in family.samples if not s.name.endswith("_created")]
-        yield family
+def _heading(name: str, text: str, kind: str) -> str:
+    return f"# HELP {name} {text}\n# TYPE {name} {kind}\n"
+
+
+def _line(name: str, labels: Iterable[str], values: Iterable[str], value: float) -> str:
+    pairs = ",".join(
+        [
+            f'{label}="{text.translate(_ESCAPES)}"'
+            for label, text in zip(labels, values, strict=True)
+        ]
+    )
+    number = floatToGoString(value)  # type: ignore[no-untyped-call]
+    return f"{name}{{{pairs}}} {number}\n" if pairs else f"{name} {number}\n"
+
+
+def _gauges(seat: Seat, known: dict[str, tuple[str, tuple[str, ...]]]) -> Iterator[_Sample]:
+    """Adds mechanisms' own gauges to `known`. The pools may change between any two samples."""
+    controller = seat.controller if seat.leading else None
+    yield "leader", (), controller is not None
+    if controller is None:
+        return
+    yield "broker_connected", (), controller.broker_connected
+    yield "store_writable", (), seat.database.writable
+    for pool in controller.pools.values():
+        yield from _of_fleet(pool)
+        if in_force := pool.in_force:
+            known |= {g.name: (g.help, ("pool", *g.labels)) for g in in_force.outcome.gauges}
+            yield from _of_plan(pool.name, in_force)
+
+
+def _of_fleet(pool: Pool) -> Iterator[_Sample]:
+    own, summary = (pool.name,), views.pool_summary(pool)
+    yield "epoch_interval_seconds", own, pool.config.epoch_s
+    yield "unacknowledged_nodes", own, summary.planned_nodes - summary.acknowledged_nodes
+    yield "failing_placements", own, sum(map(len, pool.fleet.setbacks.values()))
+    states: Counter[str] = Counter()
+    for node in sorted(pool.known_nodes()):
+        states[views.node_state(pool, node)[0]] += 1
+        member = pool.fleet.members.get(node)
+        if member and member.connected and (report := member.report):
+            if report.vcpus:
+                yield "node_load_ratio", (*own, node), report.load_vcpus / report.vcpus
+            if report.HasField("ingress_gbps"):
+                yield "node_ingress_gbps", (*own, node), report.ingress_gbps
+    for state in views.NODE_STATES:
+        yield "nodes", (pool.name, str(state)), states[state]
+
+
+def _of_plan(pool: str, in_force: InForce) -> Iterator[_Sample]:
+    own, epoch, plan = (pool,), in_force.epoch, in_force.solution.plan
+    yield "epoch", own, epoch.number
+    yield "epoch_timestamp_seconds", own, epoch.time
+    yield "profit_per_hour", own, epoch.revenue - epoch.cost
+    yield "revenue_per_hour", own, epoch.revenue
+    yield "cost_per_hour", own, epoch.cost
+    yield "services", (pool, "admitted"), epoch.admitted
+    yield "services", (pool, "refused"), epoch.refused
+    if plan.status == "optimal":
+        yield "gap_ratio", own, 0.0
+    elif plan.bound is not None:
+        scale = max(abs(plan.bound), abs(plan.profit))
+        yield "gap_ratio", own, max(0.0, plan.bound - plan.profit) / scale if scale else 0
+    outcome = in_force.outcome
+    for name, node in outcome.nodes.items():
+        yield "node_utilization_ratio", (pool, name), outcome.utilization(name)
+        yield "node_price", (pool, name, "posted"), node.price
+        yield "node_price", (pool, name, "spot"), node.spot_price
+    for gauge in outcome.gauges:
+        for labels, value in gauge.values.items():
+            yield gauge.name, (pool, *labels), value

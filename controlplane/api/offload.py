@@ -32,7 +32,8 @@ async def put_users(request: pb.PutUsersRequest, context: Context) -> pb.PutUser
         users = [to_document(user) | {"application": owner} for user in request.users]
         return pool.book.put_parts("users", users, request.remove, owner)
 
-    return pb.PutUsersResponse(effective_epoch=await pool.change(context.call, edit, early=False))
+    epoch = await pool.change(context.call, edit, early=False, bulky=True)
+    return pb.PutUsersResponse(effective_epoch=epoch)
 
 
 @rpc(Access.OWNER_OR_VIEWER, owner="application", takes="applications")

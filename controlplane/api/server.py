@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import gc
 import importlib.util
 import logging
 import socket
+import sys
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -39,6 +41,8 @@ SERVICES = (marketplace, operator, access, network, offload)
 ROUTES = (*http.ROUTES, *console.ROUTES)
 _SHUTDOWN_S = 1.0
 _HEALTH_POLL_S = 0.1
+_SWITCH_S = 0.0002
+_YOUNG_OBJECTS = 5_000
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,12 @@ async def open_server(config: Config) -> AsyncIterator[Server]:
 
 
 async def serve(config: Config) -> None:
+    # Reading a report gives up the interpreter several times, and each time a busy thread would
+    # keep it for this long: 5 ms by default.
+    sys.setswitchinterval(_SWITCH_S)
+    gc.collect()
+    gc.freeze()  # Modules last for ever, and looking through them is most of a collection's pause.
+    gc.set_threshold(_YOUNG_OBJECTS)
     async with open_server(config) as server:
         try:
             await server.run()

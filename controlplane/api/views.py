@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from weakref import WeakKeyDictionary
 
 from google.protobuf import json_format
 from google.protobuf.timestamp_pb2 import Timestamp
@@ -14,6 +15,7 @@ from controlplane.store import ledger
 from controlplane.store.history import Epoch
 from edgemarket.internal.messages import to_message
 from edgemarket.v1 import ledger_pb2, operator_pb2
+from edgemarket.v1.marketplace_pb2 import GetPricesResponse
 from edgemarket.v1.placement_pb2 import Allocation, Flow, NodePrices, Placement, Prices
 
 NODE_STATES = ("unseen", "pending", *Health)
@@ -22,6 +24,7 @@ ACCOUNT_KINDS: Mapping[str, "ledger_pb2.AccountKind.ValueType"] = {
     ledger.NODE: ledger_pb2.ACCOUNT_KIND_NODE,
 }
 _TWIN_SHOWN_S = 60
+_ENCODED_PRICES: WeakKeyDictionary[Pool, tuple[int, bytes]] = WeakKeyDictionary()
 
 
 def timestamp(seconds: float) -> Timestamp:
@@ -33,6 +36,20 @@ def timestamp(seconds: float) -> Timestamp:
 def prices(pool: str, epoch: int, outcome: Outcome) -> Prices:
     nodes = {name: _node_prices(node) for name, node in outcome.nodes.items()}
     return Prices(pool=pool, epoch=epoch, nodes=nodes, **outcome.details)
+
+
+def encoded_prices(pool: Pool) -> bytes:
+    """The prices in force as a GetPricesResponse, which on the wire is a WatchPricesResponse too.
+
+    It is made once an epoch, however many callers ask or watch.
+    """
+    in_force = pool.current()
+    epoch, encoded = _ENCODED_PRICES.get(pool, (0, b""))
+    if epoch != in_force.epoch.number:
+        view = prices(pool.name, in_force.epoch.number, in_force.outcome)
+        encoded = GetPricesResponse(prices=view).SerializeToString()
+        _ENCODED_PRICES[pool] = (in_force.epoch.number, encoded)
+    return encoded
 
 
 def _node_prices(node: NodeOutcome) -> NodePrices:

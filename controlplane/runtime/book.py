@@ -40,6 +40,8 @@ class Book:
     config: PoolConfig
     limits: Limits
     orders: dict[str, Order] = field(default_factory=dict)
+    measured: dict[str, Order] = field(default_factory=dict)
+    """Those of `orders` whose demand follows their load."""
     unfit: dict[str, str] = field(default_factory=dict)
     """Why a stored order no longer fits the pool's config. It is kept, and left out of plans."""
     nodes: dict[str, NodeEntry] = field(default_factory=dict)
@@ -58,11 +60,15 @@ class Book:
 
     def copy(self) -> "Book":
         parts = {kind: dict(parts) for kind, parts in self.parts.items()}
-        names = ("orders", "unfit", "nodes", "budget_caps", "terms")
+        names = ("orders", "measured", "unfit", "nodes", "budget_caps", "terms")
         plain: dict[str, Any] = {name: dict(getattr(self, name)) for name in names}
         return replace(self, parts=parts, **plain)
 
-    def apply(self, documents: Mapping[tuple[str, str], Document | None]) -> None:
+    def apply(
+        self,
+        documents: Mapping[tuple[str, str], Document | None],
+        parsed: Mapping[tuple[str, str], Part] | None = None,
+    ) -> None:
         for (kind, key), document in documents.items():
             if kind == BUYER:
                 self._set_order(key, document)
@@ -74,16 +80,21 @@ class Book:
                 _set(self.budget_caps, key, document["max_budget"] if document else None)
                 if key in self.orders:
                     self._set_order(key, self.orders[key].document)
+            elif parsed and (kind, key) in parsed:
+                self.parts[kind][key] = parsed[kind, key]
             else:
                 part_type = self.config.mechanism.part_types[kind]
                 _set(self.parts[kind], key, parse(part_type, document) if document else None)
 
     def _set_order(self, name: str, document: Mapping[str, Any] | None) -> None:
         self.unfit.pop(name, None)
+        self.measured.pop(name, None)
         if document is None:
             self.orders.pop(name, None)
             return
         order = self.orders[name] = self._read(document, self.budget_caps.get(name))
+        if order.measured:
+            self.measured[name] = order
         if problem := next(
             order.buyer.limited_to(set()).problems_in(self.config.frame, set()), None
         ):
@@ -161,7 +172,8 @@ class Book:
         gone = [key for key in removed if key in stored and stored[key].owner == owner]
         changes: dict[tuple[str, str], Document | None] = {(kind, key): None for key in gone}
         changes |= {(kind, part.key): doc for part, doc in zip(parts, documents, strict=True)}
-        return Edit(owner, changes, _summary({"put": len(parts), "removed": len(gone)}))
+        detail = _summary({"put": len(parts), "removed": len(gone)})
+        return Edit(owner, changes, detail, parsed={(kind, part.key): part for part in parts})
 
     def put_part(self, kind: str, document: Document) -> Edit:
         """Add or replace one of the operator's parts."""

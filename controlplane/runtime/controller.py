@@ -10,6 +10,7 @@ import aiomqtt
 
 from controlplane.runtime.errors import NotFoundError
 from controlplane.runtime.inbox import Inbox
+from controlplane.runtime.intake import Intake
 from controlplane.runtime.pool import Pool, Shared
 from controlplane.store import calls, history
 from controlplane.store.errors import StoreError
@@ -35,6 +36,7 @@ class Controller:
         self.broker_connected = False
         self._deaf_since = time.monotonic()
         self._inbox = Inbox(self.pools, shared.telemetry)
+        self._intake = Intake(self._receive)
 
     async def load(self) -> None:
         for pool in self.pools.values():
@@ -52,8 +54,9 @@ class Controller:
 
     async def run(self, may_plan: asyncio.Event) -> NoReturn:
         identifier = f"control{secrets.token_hex(8)}"
+        settings, queue_type = self._shared.config.mqtt, self._intake.queue_type
         await supervise(
-            mqtt.stay_connected(self._shared.config.mqtt, identifier, self._session),
+            mqtt.stay_connected(settings, identifier, self._session, queue_type=queue_type),
             self._keep_time(),
             self._prune(),
             self._plan(may_plan),
@@ -69,9 +72,14 @@ class Controller:
 
     async def _plan(self, may_plan: asyncio.Event) -> None:
         await may_plan.wait()
-        await supervise(*(pool.run() for pool in self.pools.values()))
+        # Pools that shared one rhythm would all want the workers and the store at the same moment.
+        pools = self.pools.values()
+        await supervise(*(pool.run(index / len(pools)) for index, pool in enumerate(pools)))
 
     async def _session(self, client: aiomqtt.Client) -> None:
+        await supervise(self._intake.run(client), self._subscribe_and_send(client))
+
+    async def _subscribe_and_send(self, client: aiomqtt.Client) -> None:
         for kind in (topics.FAREWELL, topics.REPORT):
             await mqtt.subscribe(client, str(topics.Topic("+", "+", kind)))
         self._forgive(self._deaf_since - OUTAGE_LEAD_S)
@@ -79,14 +87,13 @@ class Controller:
             pool.fleet.publish(pool.fleet.rollout.desired)
         self.broker_connected = True
         try:
-            await supervise(self._listen(client), self._shared.dispatcher.run(client))
+            await self._shared.dispatcher.run(client)
         finally:
             self.broker_connected, self._deaf_since = False, time.monotonic()
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
-        async for message in client.messages:
-            if not message.retain:  # A retained report says nothing about now.
-                self._inbox.receive(message.topic.value, bytes(message.payload))
+    def _receive(self, message: aiomqtt.Message) -> None:
+        if not message.retain:  # A retained report says nothing about now.
+            self._inbox.receive(message.topic.value, bytes(message.payload))
 
     def _forgive(self, since: float) -> None:
         """Agents may be waiting out their own backoff, so they get that long on top."""

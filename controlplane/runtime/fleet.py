@@ -1,11 +1,11 @@
 """A pool's nodes: takes in their reports, and passes on what follows from them."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass
 
-from controlplane.mechanisms.outcome import Outcome
 from controlplane.runtime.changes import Changes
 from controlplane.runtime.config import PoolConfig
 from controlplane.runtime.member import Health, Member
@@ -55,6 +55,8 @@ class Fleet:
         self.meter = Meter()
         self.setbacks: dict[str, dict[str, Setback]] = {}
         """By service, then node."""
+        self._due_at = -math.inf
+        """No member's `due_at` is earlier, so most ticks need look at none."""
         self._hosts: dict[str, set[str]] = {}
         self._stored: dict[str, str] = {}
         self._sent_at: dict[str, float] = {}
@@ -105,12 +107,13 @@ class Fleet:
             self._note_health(node, health)
 
     def tick(self, now: float) -> None:
-        for node, member in self.members.items():
-            health, running = member.health, member.running
-            member.tick(now)
-            if member.health is not health:
+        if now >= self._due_at:
+            self._due_at = math.inf
+            for node, member in self.members.items():
+                health, running = member.health, member.running
+                member.tick(now)
                 self._note_health(node, health)
-                if member.health is Health.LOST:
+                if member.health is Health.LOST and health is not Health.LOST:
                     self._rehost(node, running, ())
                     self.meter.interrupt(node)
         for service, by_node in list(self.setbacks.items()):
@@ -134,11 +137,13 @@ class Fleet:
                 rows[node] = StoredNode(known, desired.SerializeToString())
         return rows
 
-    def put_in_force(self, outcome: Outcome, step: Step, saved: Mapping[str, StoredNode]) -> None:
+    def put_in_force(self, step: Step, saved: Mapping[str, StoredNode]) -> None:
         now = time.monotonic()
         self._stored |= {node: row.known for node, row in saved.items()}
+        repeats = self.rollout.outcome is step.outcome
         self.rollout.adopt(step)
-        self.meter.put_in_force(outcome, self.rollout.desired, now)
+        affected = step.changed if repeats else self.rollout.desired
+        self.meter.put_in_force(step.outcome, affected, now)
         self._committed_at |= dict.fromkeys(step.changed, now)
         self.publish(step.changed)
 
@@ -157,7 +162,9 @@ class Fleet:
         self._send(node, None)
 
     def _note_health(self, node: str, before: Health) -> None:
+        """Follows every change to a member."""
         member = self.members[node]
+        self._due_at = min(self._due_at, member.due_at)
         if member.health is before:
             return
         level = logging.INFO if member.usable else logging.WARNING

@@ -6,7 +6,7 @@ Times are the controller's monotonic clock. An agent's own clock is never consul
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from enum import StrEnum
 
 from controlplane.runtime.config import Patience
@@ -55,6 +55,7 @@ class Member:
         self._drops: list[float] = []
         self._foreign_vcpus = 0.0
         self._counters: dict[str, int] = {}
+        self._known: tuple[object, str] = (None, "")
 
     @property
     def health(self) -> Health:
@@ -106,6 +107,14 @@ class Member:
         if last and last.instance == farewell.instance and last.connection <= farewell.connection:
             self._drop(now)
 
+    @property
+    def due_at(self) -> float:
+        """Unless something else happens first, `tick` changes nothing before this time."""
+        if self._silent_since is not None:
+            return math.inf if self._lost else self._silent_since + self._patience.lost_after_s
+        steady_at = self._drops[-1] + self._patience.steady_s if self._held_out else math.inf
+        return min(steady_at, self._heard_at + MISSED_REPORTS * self._interval_s)
+
     def tick(self, now: float) -> None:
         if self._silent_since is None:
             if now - self._heard_at > MISSED_REPORTS * self._interval_s:
@@ -156,15 +165,15 @@ class Member:
 
     def known(self) -> str:
         """What a restarted controller needs, as JSON."""
-        return json.dumps(
-            {
-                "facts": asdict(self.facts),
-                "health": Health.READY if self.usable else self.health,
-                "interval_s": self._interval_s,
-                "addresses": {name: running.addresses for name, running in self.running.items()},
-            },
-            sort_keys=True,
-        )
+        known = {
+            "facts": vars(self.facts),
+            "health": Health.READY if self.usable else self.health,
+            "interval_s": self._interval_s,
+            "addresses": {name: running.addresses for name, running in self.running.items()},
+        }
+        if known != self._known[0]:
+            self._known = (known, json.dumps(known, sort_keys=True))
+        return self._known[1]
 
     @classmethod
     def restore(cls, known: str, patience: Patience, now: float) -> "Member":

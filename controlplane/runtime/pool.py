@@ -15,7 +15,7 @@ from controlplane.runtime.book import Book
 from controlplane.runtime.changes import Changes
 from controlplane.runtime.config import Config, PoolConfig
 from controlplane.runtime.dispatch import Dispatcher
-from controlplane.runtime.errors import NotNowError, PlanningError
+from controlplane.runtime.errors import NotNowError, PlanningError, StandbyError
 from controlplane.runtime.fleet import Fleet
 from controlplane.runtime.jobs import Job, Planner, Solution
 from controlplane.runtime.measured import MeasuredDemand
@@ -118,17 +118,22 @@ class Pool:
         """Ask for an epoch as soon as changes stop arriving."""
         self._early.set()
 
-    async def change(self, call: Call, make_edit: Callable[[], Edit], early: bool) -> int:
-        """Check, store and apply a change. Returns the first epoch that is sure to include it."""
+    async def change(
+        self, call: Call, make_edit: Callable[[], Edit], early: bool, bulky: bool = False
+    ) -> int:
+        """Check, store and apply a change. Returns the first epoch that is sure to include it.
+
+        A `bulky` change is checked on a thread, so its `make_edit` may read the book alone.
+        """
 
         async def write() -> int:
             term = self._shared.term
             async with self._writing:
                 if not await self._is_repeat(call):
-                    edit = make_edit()
+                    edit = await asyncio.to_thread(make_edit) if bulky else make_edit()
                     await term.write(entries.apply, self.name, edit, call, self._position)
                     self._position += len(edit.documents)
-                    self.book.apply(edit.documents)
+                    self.book.apply(edit.documents, edit.parsed)
                     if edit.forgotten_node is not None:
                         self.fleet.forget(edit.forgotten_node)
                     self.changes.announce([edit.target])
@@ -147,7 +152,7 @@ class Pool:
         self._triggers.append(done)
         self._early.set()
         if isinstance(result := await done, PlanningError):
-            raise result
+            raise result if self._shared.term.is_valid() else StandbyError
         return result
 
     def snapshot(self, book: Book | None = None) -> Snapshot:
@@ -165,7 +170,7 @@ class Pool:
         if self.in_force is None:
             return
         outcome = self.in_force.outcome
-        measured = {name: order for name, order in self.book.orders.items() if order.measured}
+        measured = self.book.measured
         self._measured.keep_only(set(measured))
         for name, order in measured.items():
             if name in outcome.services:
@@ -175,7 +180,8 @@ class Pool:
         ):
             self.replan()
 
-    async def run(self) -> NoReturn:
+    async def run(self, phase: float) -> NoReturn:
+        """The second epoch comes sooner by `phase`, a share of the time between epochs."""
         while True:
             started = time.monotonic()
             self._early.clear()
@@ -188,7 +194,8 @@ class Pool:
                 if not trigger.done():
                     trigger.set_result(result)
             period_s = min(self.config.epoch_s, RETRY_S) if self.error else self.config.epoch_s
-            await self._wait_until(started + period_s)
+            await self._wait_until(started + (1 - phase) * period_s)
+            phase = 0
 
     async def close(self) -> None:
         """Write what has accrued since the last epoch, in one more that keeps the plan."""
@@ -270,7 +277,7 @@ class Pool:
             self.in_force = InForce(epoch, snapshot.scenario, solution)
             self._orders_in_force = snapshot
             self._planning = False
-            self.fleet.put_in_force(outcome, step, commit.nodes)
+            self.fleet.put_in_force(step, commit.nodes)
             self._shared.telemetry.moves.labels(self.name).inc(epoch.moves)
             self.changes.announce_all()
             return epoch

@@ -20,6 +20,8 @@ _ROUNDING = 1e-9
 class Step:
     """What an epoch changes. It takes effect once it is committed."""
 
+    outcome: Outcome
+    orders: Mapping[str, Order]
     changed: Mapping[str, DesiredState]
     overlaps: Mapping[str, float]
     """For each service that holds more than the plan gives it, when that must end."""
@@ -30,6 +32,9 @@ class Rollout:
         self._patience = patience
         self._members = members
         self.desired: dict[str, DesiredState] = {}
+        self.outcome: Outcome | None = None
+        """What the desired states were last worked out from, with `_orders`."""
+        self._orders: Mapping[str, Order] = {}
         self._overlaps: dict[str, float] = {}
 
     def prepare(
@@ -37,8 +42,14 @@ class Rollout:
     ) -> Step:
         changed: dict[str, DesiredState] = {}
         overlaps: dict[str, float] = {}
+        repeats = outcome is self.outcome and orders == self._orders and not self._overlaps
         for node, member in self._members.items():
-            old = self.desired.get(node, DesiredState())
+            old = self.desired.get(node) or DesiredState()
+            # An agent can be ahead of a controller that was restored from a backup.
+            applied = member.report.applied_sequence if member.report else 0
+            needs_number = not old.sequence or applied > old.sequence
+            if repeats and not needs_number:
+                continue
             planned = outcome.nodes.get(node)
             assignments = {
                 service: _assignment(service, held, orders[service])
@@ -54,14 +65,13 @@ class Rollout:
                 assignments=[assignments[service] for service in sorted(assignments)],
                 **(planned.details if planned else {}),
             )
-            # An agent can be ahead of a controller that was restored from a backup.
-            applied = member.report.applied_sequence if member.report else 0
-            if state != old or not old.sequence or applied > old.sequence:
+            if needs_number or state != old:
                 state.sequence, state.epoch = max(epoch, old.sequence + 1, applied + 1), epoch
                 changed[node] = state
-        return Step(changed, overlaps)
+        return Step(outcome, orders, changed, overlaps)
 
     def adopt(self, step: Step) -> None:
+        self.outcome, self._orders = step.outcome, step.orders
         self.desired |= step.changed
         self._overlaps = dict(step.overlaps)
 

@@ -6,6 +6,7 @@ in memory. With SQLite there is one controller, and the lease is always its own.
 
 import asyncio
 import contextlib
+import gc
 import logging
 import time
 from typing import NoReturn
@@ -56,17 +57,22 @@ class Seat:
 
     async def run(self, address: str) -> NoReturn:
         """`address` is where clients reach this controller."""
+        trouble = ""
         while True:
             try:
                 claim = await self.database.claim(address, self._lease_s)
                 self._leader = "" if claim.leader == address else claim.leader
+                trouble = ""
                 if claim.term is not None:
                     await self._serve(self.database.term)
+                    gc.collect()  # The term's whole state, which nothing else would free soon.
             except StoreError as error:
                 if not self.database.is_shared:
                     raise
                 self._leader = ""
-                log.warning("not leading", extra={"error": str(error)})
+                if str(error) != trouble:
+                    trouble = str(error)
+                    log.warning("not leading", extra={"error": trouble})
             await asyncio.sleep(self._lease_s / _POLLS_PER_LEASE)
 
     async def _serve(self, term: Term) -> None:

@@ -69,7 +69,7 @@ class Snapshots:
             buyer = self._buyer(order, closed, before.get(name)).limited_to(nodes.keys())
             buyers.append(before[name] if buyer == before.get(name) else buyer)
         parts = {
-            kind: [part for part in parts.values() if not part.owner or part.owner in orders]
+            kind: [p for p in parts.values() if not (book.unfit and p.owner in book.unfit)]
             for kind, parts in book.parts.items()
         }
         contents = Contents(list(nodes.values()), buyers, parts)

@@ -86,7 +86,9 @@ class _Worker:
                 header = await stdout.readexactly(worker_process.LENGTH.size)
                 return await stdout.readexactly(worker_process.LENGTH.unpack(header)[0])
         except TimeoutError:
-            raise PlanningError("timeout", f"the solver gave no plan in {timeout_s:g} s") from None
+            raise PlanningError(
+                "timeout", f"the solver gave no plan in {timeout_s:.4g} s"
+            ) from None
         except (asyncio.IncompleteReadError, ConnectionError):
             status = await self._process.wait()
             raise PlanningError("crashed", f"the worker exited with status {status}") from None

@@ -25,6 +25,8 @@ class Edit:
     """By kind and key. None deletes."""
     detail: str = ""
     forgotten_node: str | None = None
+    parsed: Mapping[tuple[str, str], Any] = field(default_factory=dict)
+    """What checking made of the documents, to save doing that again. It is not stored."""
 
 
 def register_pool(connection: sa.Connection, name: str, mechanism: str) -> None:
