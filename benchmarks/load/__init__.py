@@ -1,0 +1,1 @@
+"""A load generator: simulated agents and clients, around a real controller and Mosquitto."""
