@@ -13,6 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from ortools.linear_solver.python import model_builder_helper as builder
 from ortools.math_opt import callback_pb2, model_parameters_pb2, model_pb2, parameters_pb2
 from ortools.math_opt import result_pb2 as results
 from ortools.math_opt.core.python import solver
@@ -42,10 +43,10 @@ class Status(Enum):
 
 
 _STATUSES = {
-    results.TERMINATION_REASON_OPTIMAL: Status.OPTIMAL,
-    results.TERMINATION_REASON_FEASIBLE: Status.FEASIBLE,
-    results.TERMINATION_REASON_INFEASIBLE: Status.INFEASIBLE,
-    results.TERMINATION_REASON_UNBOUNDED: Status.UNBOUNDED,
+    "OPTIMAL": Status.OPTIMAL,
+    "FEASIBLE": Status.FEASIBLE,
+    "INFEASIBLE": Status.INFEASIBLE,
+    "UNBOUNDED": Status.UNBOUNDED,
 }
 
 
@@ -142,7 +143,7 @@ class Program:
         relative_gap: float = 1e-7,
         node_limit: int | None = None,
     ) -> Result:
-        """Solve with `engine`: by default GLOP, HiGHS for integers, or SCIP for `only_if`.
+        """Solve with `engine`: by default GLOP, or HiGHS for integers. `only_if` needs SCIP.
 
         Trouble in the solver comes back as `Status.UNKNOWN`.
         """
@@ -153,9 +154,13 @@ class Program:
             if (lower > 0).any() or (upper < 0).any():
                 return Result(Status.INFEASIBLE, bound=-math.inf)
             return Result(Status.OPTIMAL, 0.0, 0.0, duals=np.zeros(self.row_count))
+        if self._conditions:
+            return _solve_with_scip(
+                self._conditional_model(), time_limit_s, relative_gap, node_limit
+            )
         model = self._model()
         mixed = any(model.variables.integers)
-        engine = engine or ("scip" if self._conditions else "highs" if mixed else "glop")
+        engine = engine or ("highs" if mixed else "glop")
         parameters = parameters_pb2.SolveParametersProto()
         parameters.time_limit.FromTimedelta(timedelta(seconds=min(time_limit_s, _LONGEST_S)))
         if engine == "highs":
@@ -189,22 +194,11 @@ class Program:
         model.variables.upper_bounds.extend(upper.tolist())
         model.variables.integers.extend((integer > 0).tolist())
         model.objective.maximize = True
-        if self._gains:
-            variables, gains = map(np.concatenate, zip(*self._gains, strict=True))
-            summed = np.bincount(variables, gains, self.variable_count)
-            model.objective.linear_coefficients.ids.extend(np.flatnonzero(summed).tolist())
-            model.objective.linear_coefficients.values.extend(summed[summed != 0].tolist())
+        gains = self._objective()
+        model.objective.linear_coefficients.ids.extend(np.flatnonzero(gains).tolist())
+        model.objective.linear_coefficients.values.extend(gains[gains != 0].tolist())
         matrix = self._matrix()
         lower, upper = np.hstack(self._rows)
-        for rows, binaries, values in self._conditions:
-            for row, binary, value in zip(rows, binaries, values, strict=True):
-                condition = model.indicator_constraints[len(model.indicator_constraints)]
-                condition.indicator_id, condition.activate_on_zero = binary, not value
-                condition.lower_bound, condition.upper_bound = lower[row], upper[row]
-                span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-                condition.expression.ids.extend(matrix.indices[span].tolist())
-                condition.expression.values.extend(matrix.data[span].tolist())
-                matrix.data[span], lower[row], upper[row] = 0.0, -math.inf, math.inf
         model.linear_constraints.ids.extend(range(self.row_count))
         model.linear_constraints.lower_bounds.extend(lower.tolist())
         model.linear_constraints.upper_bounds.extend(upper.tolist())
@@ -214,6 +208,39 @@ class Program:
         model.linear_constraint_matrix.column_ids.extend(entries.col.tolist())
         model.linear_constraint_matrix.coefficients.extend(entries.data.tolist())
         return model
+
+    def _conditional_model(self) -> builder.ModelBuilderHelper:
+        """MathOpt keeps indicator constraints in a hash map, whose order varies from run to run,
+        and SCIP's answer with it. The model builder keeps them in a list.
+        """
+        model, matrix = builder.ModelBuilderHelper(), self._matrix()
+        matrix.eliminate_zeros()
+        rows, binaries, values = map(np.concatenate, zip(*self._conditions, strict=True))
+        *bounds, integer = np.hstack(self._variables)
+        lower, upper = np.hstack(self._rows)
+        plain = np.setdiff1d(np.arange(self.row_count), rows)
+        model.fill_model_from_sparse_data(
+            *bounds, self._objective(), lower[plain], upper[plain], sparse.csr_matrix(matrix[plain])
+        )
+        model.set_maximize(True)
+        for variable in np.flatnonzero(integer).tolist():
+            model.set_var_integrality(variable, True)
+        for row, binary, value in zip(rows, binaries.tolist(), values.tolist(), strict=True):
+            index = model.add_enforced_linear_constraint()
+            model.set_enforced_constraint_indicator_variable_index(index, binary)
+            model.set_enforced_constraint_indicator_value(index, value)
+            model.set_enforced_constraint_lower_bound(index, lower[row])
+            model.set_enforced_constraint_upper_bound(index, upper[row])
+            for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):
+                term = int(matrix.indices[entry]), matrix.data[entry]
+                model.add_term_to_enforced_constraint(index, *term)
+        return model
+
+    def _objective(self) -> Floats:
+        if not self._gains:
+            return np.zeros(self.variable_count)
+        variables, gains = map(np.concatenate, zip(*self._gains, strict=True))
+        return np.bincount(variables, gains, self.variable_count).astype(float)
 
     def _matrix(self) -> sparse.csr_array:
         shape = (self.row_count, self.variable_count)
@@ -234,8 +261,27 @@ def _flat(*arrays: ArrayLike) -> list[NDArray[Any]]:
     return [array.ravel() for array in np.broadcast_arrays(*arrays)]
 
 
+def _solve_with_scip(
+    model: builder.ModelBuilderHelper, seconds: float, relative_gap: float, node_limit: int | None
+) -> Result:
+    scip = builder.ModelSolverHelper("scip")
+    scip.set_time_limit_in_seconds(min(seconds, _LONGEST_S))
+    scip.set_solver_specific_parameters(
+        f"limits/gap = {relative_gap}\nlimits/totalnodes = {node_limit or -1}\n"
+        "numerics/feastol = 1e-7\nmisc/catchctrlc = FALSE\n"
+    )
+    scip.solve(model)
+    status = _STATUSES.get(scip.status().name, Status.UNKNOWN)
+    if status not in (Status.OPTIMAL, Status.FEASIBLE):
+        return Result(status, bound=-math.inf if status is Status.INFEASIBLE else math.inf)
+    bound = scip.best_objective_bound()
+    values = np.array(scip.variable_values())
+    return Result(status, scip.objective_value(), bound if bound < 1e20 else math.inf, values)
+
+
 def _result(reply: results.SolveResultProto) -> Result:
-    status = _STATUSES.get(reply.termination.reason, Status.UNKNOWN)
+    reason = results.TerminationReasonProto.Name(reply.termination.reason)
+    status = _STATUSES.get(reason.removeprefix("TERMINATION_REASON_"), Status.UNKNOWN)
     if status is Status.INFEASIBLE:
         return Result(status, bound=-math.inf)
     stopped = reply.termination.reason == results.TERMINATION_REASON_NO_SOLUTION_FOUND

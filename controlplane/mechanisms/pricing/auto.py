@@ -6,6 +6,7 @@ the plan depends on the clock only when a stage runs out of time.
 
 import math
 import threading
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _SMALL_ARCS, _SMALL_NODES = 600, 300
 _RELAXATION_ARCS = 3_000
 _CLOSE_ENOUGH = 0.03
 """Below this gap the MILP of the relaxation is not worth its time."""
+# The work that the searches do, given the time.
 _TRIALS_PER_NODE_SQUARED = 12
 _MOST_RESTARTS, _RESTART_NODES = 3, 24
 _MOVES_PER_PAIR = 125
@@ -95,11 +97,8 @@ def _improve(start: Start, deadline: Deadline, to_beat: float = -math.inf) -> An
     if deadline.expired():
         return Answer(start.solution, math.inf, most_admitted)
     if problem.eligible.size <= _TRIVIAL_ARCS:
-        exact = (
-            _by_kkt
-            if problem.quotas or not enumeration.is_small(problem)
-            else enumeration.solve_by_enumeration
-        )
+        listed = not problem.quotas and enumeration.is_small(problem)
+        exact = enumeration.solve_by_enumeration if listed else _by_kkt
         if (answer := exact(start, deadline.share(0.3))).optimal:
             return answer
         start = start.improved(answer.solution)
@@ -118,6 +117,8 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
     arcs, small = problem.eligible.size, problem.eligible.size <= _RELAXATION_ARCS
     searching = deadline.share(0.4 if small else 1.0)
     start = start.improved(_anneal_twice(start.solution, relaxation, searching))
+    if small and not start.solution.reaches(relaxation.bound):
+        start = start.improved(_with_whole_nodes(start, deadline.share(0.5)))
     answer = Answer(start.solution, relaxation.bound, start.admits_all(start.solution))
     if answer.optimal or not small:
         return answer
@@ -133,6 +134,16 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
         return _by_kkt(start, deadline) if arcs <= _SMALL_ARCS else answer
 
     return _merged(answer, *together(bound, exact))
+
+
+def _with_whole_nodes(start: Start, deadline: Deadline) -> Solution | None:
+    """The optimum without quotas, if it beats `start`. Its purchases can serve as quotas."""
+    problem = start.solution.problem
+    whole = replace(problem, quotas=False)
+    if not enumeration.is_small(whole):
+        return None
+    to_beat = replace(start, solution=start.solution.of(whole))
+    return enumeration.solve_by_enumeration(to_beat, deadline).solution.of(problem)
 
 
 def _by_kkt(start: Start, deadline: Deadline) -> Answer:
@@ -217,11 +228,9 @@ def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) ->
         start = start.improved(anneal(1, deadline.share(0.3)))
         return enumeration.solve_by_enumeration(start, deadline)
     found, answer = together(lambda: anneal(_RUNS_WITHOUT_GAIN, deadline), prove)
-    return (
-        answer
-        if answer.optimal
-        else _merged(answer, Answer(found, math.inf, start.admits_all(found)))
-    )
+    if answer.optimal:
+        return answer
+    return _merged(answer, Answer(found, math.inf, start.admits_all(found)))
 
 
 def _moves(problem: Problem) -> int:

@@ -156,6 +156,8 @@ class Relaxation:
             nonlocal lowest
             if deadline.expired():
                 raise _OutOfTimeError
+            if not np.isfinite(scaled).all():  # L-BFGS-B can lose its way where the slope is flat.
+                return math.inf, np.zeros(len(scaled))
             tolls = np.zeros(len(free))
             tolls[free] = np.maximum(scaled, 0.0) * scale
             value, slope, weights = self._evaluate(tolls, smoothing)
@@ -163,7 +165,7 @@ class Relaxation:
                 lowest, self._tolls, self._weights = value, tolls, weights
             return value, slope[free] * scale
 
-        options = {"maxfun": _STEPS_PER_STAGE, "maxcor": 6, "ftol": 1e-7, "gtol": 0}
+        options = {"maxfun": _STEPS_PER_STAGE, "maxcor": 6, "ftol": 1e-7, "gtol": 1e-12}
         start = self._tolls[free] / scale
         minimize(objective, start, jac=True, method="L-BFGS-B", bounds=Bounds(0), options=options)
 

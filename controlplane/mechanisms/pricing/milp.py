@@ -46,7 +46,7 @@ def solve_program(
         conditions(leader)
     best, most_admitted = _admit(leader, start, deadline.share(0.6), node_limit)
     leader.program.clear_objective()
-    cutoff = best.profit + PROVEN / 2 * abs(best.profit) if beat_start else -math.inf
+    cutoff = best.profit - 1e-4 * max(1.0, abs(best.profit)) if beat_start else -math.inf
     row = leader.program.rows((), lower=cutoff)
     for variables, gains in profit_terms(leader):
         leader.program.reward(variables, gains)

@@ -47,7 +47,7 @@ def choose(
     to_beat: float,
     deadline: Deadline,
 ) -> tuple[Solution | None, float]:
-    """The best choice that scores at least `to_beat`, and a bound on the score of any."""
+    """The best choice if it comes near `to_beat`, and a bound on the score of any."""
     problem, program = followers.problem, Program()
     chosen = program.binaries(len(options))
     services = np.array([option.service for option in options], dtype=np.intp)
@@ -66,7 +66,9 @@ def choose(
         (chosen, -placement_costs),
         (on, -problem.fixed_cost),
     ]
-    score = program.rows((), lower=to_beat)
+    # A floor within the solver's tolerance of a known score would leave it unsure of feasibility.
+    floor = to_beat - 1e-4 * max(1.0, abs(to_beat))
+    score = program.rows((), lower=floor)
     for variables, gains in (
         terms if goal.counted is None else [(chosen, 1.0 * goal.counted[services])]
     ):
@@ -74,7 +76,7 @@ def choose(
         program.add(score, variables, gains)
     result = program.solve(deadline.remaining(), engine="scip")
     if not result.solved:
-        return None, max(to_beat, result.bound)
+        return None, max(floor, result.bound)
     picked = [options[index] for index in np.flatnonzero(result.values[chosen] > 0.5).tolist()]
     return settle(
         followers, prices, {option.service: option.nodes for option in picked}
