@@ -65,7 +65,8 @@ class Planner:
         self._last_call = replace(
             deadline, limit_s=max(spare_s, 0.8 * deadline.limit_s, SHORTEST_LIMIT_S)
         )
-        self._deadline = replace(deadline, limit_s=spare_s - 0.02 * deadline.limit_s)
+        # The search stops sooner, so that a large plan is also verified within the limit.
+        self._deadline = replace(deadline, limit_s=spare_s - 0.07 * deadline.limit_s)
         self._ranking = Ranking(problem)
         central = method == LEADER_OPTIMAL
         self._plain = Settler(
