@@ -1,15 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: dev test lint stubs constraints
+.PHONY: dev test lint stubs schemas constraints
 
 dev: .venv/installed  ## Run the demo, or `make dev ARGS=scenario.yaml`
 	$(BIN)/edgemarket dev $(ARGS)
 
-test: .venv/installed  ## Run the tests, or `make test ARGS=tests/market`
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+test: .venv/tools  ## Run the tests, or `make test ARGS=tests/market`
+	@# Compile the pricing kernels once, not in every test process.
+	$(BIN)/python -c 'from controlplane.mechanisms.registry import MECHANISMS as m; m["pricing"].load_solvers()'
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
-lint: .venv/installed
+lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -18,14 +21,21 @@ lint: .venv/installed
 	$(BIN)/buf format --diff --exit-code
 	scripts/stubs.sh --check
 
-stubs: .venv/installed  ## Regenerate edgemarket/v1 from proto/
+stubs: .venv/tools  ## Regenerate edgemarket/v1 from proto/
 	scripts/stubs.sh
 
-constraints: .venv/installed  ## Pin what is installed
+schemas: .venv/installed  ## Regenerate schemas/ from the models
+	for kind in scenario config agent; do $(BIN)/edgemarket schema $$kind > schemas/$$kind.json; done
+
+constraints: .venv/tools  ## Pin what is installed
 	$(BIN)/pip list --format freeze --exclude-editable --exclude pip --exclude setuptools > constraints.txt
 
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "edgemarket needs Python 3.11 or later: set PYTHON")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,postgres,dask]'
+	$(INSTALL) .
+	touch $@
+
+.venv/tools: .venv/installed
+	$(INSTALL) '.[dev,postgres,dask]'
 	touch $@
