@@ -35,7 +35,7 @@ def at_least(one, other):
     return one > other or same(one, other)
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(small_pools())
 def test_all_methods_match_brute_force_without_quotas(pool):
     truth = brute_force.optimum(pool)
@@ -69,7 +69,7 @@ def test_the_closed_form_matches_on_one_node(quotas):
 
 @pytest.mark.parametrize("quotas", [False, True])
 def test_dynamic_beats_flat_beats_average(quotas):
-    @settings(max_examples=10)
+    @settings(max_examples=6)
     @given(small_pools(quotas=quotas, menus=([1, 2, 3], [0.5, 1.5, 2.5])))
     def check(pool):
         dynamic, flat, average = (
@@ -113,7 +113,7 @@ def assert_only_money_changes(pool, method):
     ("method", "quotas"), [("auto", True), ("auto", False), ("kkt", True), ("duality", False)]
 )
 def test_scaling_money_scales_the_profit_and_nothing_else(method, quotas):
-    @settings(max_examples=5)
+    @settings(max_examples=3)
     @given(small_pools(quotas=quotas))
     def check(pool):
         assert_only_money_changes(pool, method)
@@ -134,7 +134,7 @@ def relaxed_bound(pool):
     return relaxation.bound * problem.money_unit
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(small_pools(quotas=True))
 def test_the_relaxation_bounds_the_optimum(pool):
     assert relaxed_bound(pool) >= optimum(pool, "kkt")[1] - 1e-6

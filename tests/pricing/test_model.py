@@ -176,7 +176,7 @@ def test_the_search_comes_within_a_few_percent_of_its_bound():
 
 @pytest.mark.usefixtures("brief_search")
 def test_the_search_without_quotas_finds_what_the_milp_proves():
-    pool = generated(sites=13, nodes=8, services=6, capacity=0, quotas=False)
+    pool = generated(sites=18, nodes=7, services=5, capacity=0, quotas=False)
     assert planned(pool).profit == pytest.approx(planned(pool, "duality").profit)
 
 

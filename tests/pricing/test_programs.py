@@ -62,7 +62,7 @@ def test_the_compiled_simplex_agrees_with_glop(monkeypatch):
         offer = (
             random.integers(6),
             np.flatnonzero(random.random(8) < 0.6),
-            random.choice([0.1, 0.2, 0.6, 1.0], 8),
+            random.choice([0.5, 1, 3, 5], 8) * problem.cloud_price,
             problem.vcpus * random.random(8) / 2,
         )
         with monkeypatch.context() as patch:

@@ -12,6 +12,7 @@ from tests.pricing.builders import (
     planned,
     scenario,
     service,
+    with_policy,
 )
 
 
@@ -60,7 +61,7 @@ def test_a_move_has_to_be_worth_it(fixed_cost, policy, stays, quotas):
 
 @pytest.mark.usefixtures("brief_search")
 def test_amounts_follow_demand_while_placements_stay():
-    pool = generated(sites=50, nodes=7, services=9)
+    pool = with_policy(generated(sites=50, nodes=7, services=9), min_gain=0.1)
     first, noise = planned(pool), random.Random(0)
     services = tuple(
         s.model_copy(
@@ -72,7 +73,8 @@ def test_amounts_follow_demand_while_placements_stay():
     plan = planned(noisy, previous=first)
     assert plan.nodes == first.nodes
     assert len(placements(noisy, plan) ^ placements(pool, first)) <= 1
-    assert plan.profit >= 0.98 * planned(noisy).profit
+    assert [s.offers for s in plan.services.values()] != [s.offers for s in first.services.values()]
+    assert plan.profit >= 0.98 * first.profit
 
 
 def test_admission_comes_before_stability():

@@ -203,14 +203,20 @@ def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) ->
     )
     search, proven = OfferSearch(problem, start.candidates, seed=0), threading.Event()
 
-    def anneal(runs: int, deadline: Deadline) -> Solution:
+    def anneal(best: Solution, runs: int, deadline: Deadline) -> Solution:
         """A mild run from the best plan, and after each that fails, two hot ones from the start."""
-        best, idle = start.solution, 0
+        idle = 0
         while idle < runs and not (deadline.expired() or proven.is_set()):
             origin, heat = (start.solution, 0.06) if idle % 3 else (best, 0.02)
             found = search.anneal(origin, prices, _moves(problem), heat, deadline.share(0.95))
             best, idle = (found, 0) if found.beats(best) else (best, idle + 1)
         return best
+
+    def explore() -> Solution:
+        best = anneal(start.solution, _RUNS_WITHOUT_GAIN // 4, deadline)
+        if not proven.is_set():
+            best = _among_prices_in_use(start.improved(best), deadline.share(0.8))
+        return anneal(best, _RUNS_WITHOUT_GAIN, deadline)
 
     def prove() -> Answer:
         relaxation.tighten(deadline.share(0.3))
@@ -225,12 +231,22 @@ def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) ->
         return answer
 
     if enumeration.is_small(problem):
-        start = start.improved(anneal(1, deadline.share(0.3)))
+        start = start.improved(anneal(start.solution, 1, deadline.share(0.3)))
         return enumeration.solve_by_enumeration(start, deadline)
-    found, answer = together(lambda: anneal(_RUNS_WITHOUT_GAIN, deadline), prove)
+    found, answer = together(explore, prove)
     if answer.optimal:
         return answer
     return _merged(answer, Answer(found, math.inf, start.admits_all(found)))
+
+
+def _among_prices_in_use(start: Start, deadline: Deadline) -> Solution:
+    """The optimum on menus cut down to the prices that `start` posts, if that makes it small."""
+    problem, best = start.solution.problem, start.solution
+    narrowed = problem.with_menus([menu[np.isin(menu, best.prices)] for menu in problem.menus])
+    if not enumeration.is_small(narrowed):
+        return best
+    to_beat = replace(start, solution=best.of(narrowed))
+    return enumeration.solve_by_enumeration(to_beat, deadline).solution.of(problem)
 
 
 def _moves(problem: Problem) -> int:
