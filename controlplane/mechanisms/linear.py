@@ -216,11 +216,16 @@ class Program:
         model, matrix = builder.ModelBuilderHelper(), self._matrix()
         matrix.eliminate_zeros()
         rows, binaries, values = map(np.concatenate, zip(*self._conditions, strict=True))
-        *bounds, integer = np.hstack(self._variables)
+        least, most, integer = np.hstack(self._variables)
         lower, upper = np.hstack(self._rows)
         plain = np.setdiff1d(np.arange(self.row_count), rows)
         model.fill_model_from_sparse_data(
-            *bounds, self._objective(), lower[plain], upper[plain], sparse.csr_matrix(matrix[plain])
+            least,
+            most,
+            self._objective(),
+            lower[plain],
+            upper[plain],
+            sparse.csr_matrix(matrix[plain]),
         )
         model.set_maximize(True)
         for variable in np.flatnonzero(integer).tolist():

@@ -94,6 +94,9 @@ def _improve(start: Start, deadline: Deadline, to_beat: float = -math.inf) -> An
     if problem.quotas and not most_admitted:
         packed, most_admitted = pack(start, deadline.share(0.3), _node_limit(problem))
         start = start.improved(packed)
+    if problem.quotas and not (start.solution.prices > problem.lowest_prices).any():
+        # Only a tight packing admits so many, and the search may not find another.
+        start = start.improved(polish(start.solution, deadline.share(0.3)))
     if deadline.expired():
         return Answer(start.solution, math.inf, most_admitted)
     if problem.eligible.size <= _TRIVIAL_ARCS:

@@ -165,11 +165,12 @@ def _bounds(
     """A bound on the score at each posting, by subgradient steps until it is under `to_beat`."""
     on = ~np.isnan(responses.prices)
     if goal.counted is None:
-        margins = np.nan_to_num(responses.prices - problem.cost_per_vcpu)
-        values, fixed_costs = -problem.placement_cost @ on.T, on @ problem.fixed_cost
+        margins: Floats = np.nan_to_num(responses.prices - problem.cost_per_vcpu)
+        values: Floats = -problem.placement_cost @ on.T
+        fixed_costs: Floats = on @ problem.fixed_cost
     else:
         margins, fixed_costs = np.zeros(on.shape), np.zeros(len(on))
-        values = 1.0 * goal.counted[:, None]
+        values = goal.counted[:, None].astype(float)
     values = np.where(responses.useful, values, -np.inf)
     bounds = np.full(len(on), np.inf)
     batches = math.ceil(responses.most.size * 2 ** on.shape[1] / _NUMBERS_PER_BATCH)

@@ -15,7 +15,7 @@ _MOST_PASSES = 10
 
 def polish(solution: Solution, deadline: Deadline) -> Solution:
     followers = Followers(solution.problem)
-    raised = _raise_prices(followers, solution, deadline.share(0.3))
+    raised = _raise_prices(followers, solution, deadline.share(0.6))
     return best_of(raised, top_up(Stock.after(followers, raised), deadline))
 
 
