@@ -219,10 +219,11 @@ class Program:
         least, most, integer = np.hstack(self._variables)
         lower, upper = np.hstack(self._rows)
         plain = np.setdiff1d(np.arange(self.row_count), rows)
+        gains: Any = self._objective()  # The library's stubs mistype its arrays.
         model.fill_model_from_sparse_data(
             least,
             most,
-            self._objective(),
+            gains,
             lower[plain],
             upper[plain],
             sparse.csr_matrix(matrix[plain]),
