@@ -50,7 +50,7 @@ def market(name, size, services=None):
     """Every service bids for every node, and every node has a cost for the ledger."""
     draw, nodes = random.Random(name), [f"node-{index}" for index in range(size)]
     config = {"name": name, "scenario": {"mechanism": "market"}, "admit_all": True}
-    config |= {"epoch_s": EPOCH_S, "node_defaults": {"reserve_price": 0.001}}
+    config |= {"epoch_s": EPOCH_S, "node_defaults": {"reserve_price": 0.0001}}
     requests = []
     for index in range(services or max(1, size // NODES_PER_SERVICE)):
         values = {node: draw.uniform(0.1, 1) for node in nodes}

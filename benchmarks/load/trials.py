@@ -5,6 +5,7 @@ import itertools
 import signal
 import statistics
 import time
+from functools import partial
 
 import psutil
 
@@ -13,6 +14,7 @@ from benchmarks.load.agents import REPORT_S
 from benchmarks.load.probes import Probe
 from benchmarks.load.rig import (
     EPOCH_S,
+    PATIENCE_S,
     Rig,
     cpu_s,
     market,
@@ -164,16 +166,20 @@ async def dispatch(options):
             service = Service(id="service-0", workload=Workload(image=f"web:{release}", port=80))
             await rig.call(marketplace_pb2.UpdateServiceRequest(service=service))
             epoch = await rig.trigger(cast.name)
-            while any(agent.desired.epoch < epoch.number for agent in rig.agents):
-                await asyncio.sleep(0.002)
+            await until(partial(_all_hold, rig, service.workload), pause_s=0.002)
             await until(rig.is_acknowledged, pause_s=0.005)
             ours_ms.append(1000 * time.time() - epoch.time.ToMilliseconds())
+            assert all(agent.desired.epoch == epoch.number for agent in rig.agents)
         rig.controller.kill()
         bare_ms = [await _round_trip_ms(rig) for _ in range(REPEATS)]
     ours, bare = statistics.median(ours_ms), statistics.median(bare_ms)
     print(f"{len(rig.agents)} changed nodes, median of {REPEATS}: commit to last ack {ours:.0f} ms")
     print(f"  the same messages through the broker alone: {bare:.0f} ms, {ours / bare:.1f} ×")
     return []
+
+
+async def _all_hold(rig, workload):
+    return all(a.desired.assignments[0].workload == workload for a in reversed(rig.agents))
 
 
 async def _round_trip_ms(rig):
@@ -195,9 +201,10 @@ async def _round_trip_ms(rig):
     link = await wire.Link.open(rig.broker.address, "baseline", reports, count)
     started = time.monotonic()
     link.transport.write(b"".join(packets))
-    await done.wait()
-    while any(agent.received == was for agent, was in zip(rig.agents, received, strict=True)):
-        await asyncio.sleep(0.001)  # Some of those reports were on a timer.
+    async with asyncio.timeout(PATIENCE_S):
+        await done.wait()
+        while any(agent.received == was for agent, was in zip(rig.agents, received, strict=True)):
+            await asyncio.sleep(0.001)  # Some of those reports were on a timer.
     link.transport.close()
     return 1000 * (time.monotonic() - started)
 

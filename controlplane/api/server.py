@@ -42,7 +42,8 @@ ROUTES = (*http.ROUTES, *console.ROUTES)
 _SHUTDOWN_S = 1.0
 _HEALTH_POLL_S = 0.1
 _SWITCH_S = 0.0002
-_YOUNG_OBJECTS = 5_000
+_GC_THRESHOLDS = (2_000, 5, 200)
+"""Small collections often, and the full one, which stops everything, seldom."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ async def serve(config: Config) -> None:
     sys.setswitchinterval(_SWITCH_S)
     gc.collect()
     gc.freeze()  # Modules last for ever, and looking through them is most of a collection's pause.
-    gc.set_threshold(_YOUNG_OBJECTS)
+    gc.set_threshold(*_GC_THRESHOLDS)
     async with open_server(config) as server:
         try:
             await server.run()

@@ -35,8 +35,7 @@ class Controller:
         self.pools = {pool.name: Pool(pool, shared) for pool in shared.config.pools}
         self.broker_connected = False
         self._deaf_since = time.monotonic()
-        self._inbox = Inbox(self.pools, shared.telemetry)
-        self._intake = Intake(self._receive)
+        self._intake = Intake(Inbox(self.pools, shared.telemetry).receive)
 
     async def load(self) -> None:
         for pool in self.pools.values():
@@ -54,9 +53,8 @@ class Controller:
 
     async def run(self, may_plan: asyncio.Event) -> NoReturn:
         identifier = f"control{secrets.token_hex(8)}"
-        settings, queue_type = self._shared.config.mqtt, self._intake.queue_type
         await supervise(
-            mqtt.stay_connected(settings, identifier, self._session, queue_type=queue_type),
+            mqtt.stay_connected(self._shared.config.mqtt, identifier, self._session),
             self._keep_time(),
             self._prune(),
             self._plan(may_plan),
@@ -90,10 +88,6 @@ class Controller:
             await self._shared.dispatcher.run(client)
         finally:
             self.broker_connected, self._deaf_since = False, time.monotonic()
-
-    def _receive(self, message: aiomqtt.Message) -> None:
-        if not message.retain:  # A retained report says nothing about now.
-            self._inbox.receive(message.topic.value, bytes(message.payload))
 
     def _forgive(self, since: float) -> None:
         """Agents may be waiting out their own backoff, so they get that long on top."""

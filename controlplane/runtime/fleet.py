@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from controlplane.runtime.changes import Changes
 from controlplane.runtime.config import PoolConfig
-from controlplane.runtime.member import Health, Member
+from controlplane.runtime.member import Health, Member, addresses
 from controlplane.runtime.meter import Meter
 from controlplane.runtime.orders import Workload
 from controlplane.runtime.rollout import Rollout, Step
@@ -90,9 +90,7 @@ class Fleet:
             self.meter.interrupt(node)
         self.meter.confirm(node, report.applied_sequence, member.running, now)
         self._note_health(node, health)
-        if running.keys() != member.running.keys() or any(
-            old.addresses != member.running[service].addresses for service, old in running.items()
-        ):
+        if member.running is not running and addresses(member.running) != addresses(running):
             self._rehost(node, running, member.running)
         if report.error and (last is None or last.error != report.error):
             fields = {"pool": self._pool, "node": node, "error": report.error}

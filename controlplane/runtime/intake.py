@@ -16,32 +16,31 @@ from edgemarket.internal.tasks import first_of
 
 BURST_S = 0.001
 """The longest that calls wait for messages."""
-PAUSE_S = 0.01
+PAUSE_S = 0.03
 """After the last message that has arrived. Waking for each one costs more than handling it."""
 
 
 class Intake:
-    def __init__(self, receive: Callable[[aiomqtt.Message], None]) -> None:
+    def __init__(self, receive: Callable[[str, bytes], None]) -> None:
+        """`receive` takes a topic and a payload."""
         self._receive = receive
-        self._arrived: list[aiomqtt.Message] = []
-        arrived = self._arrived
-
-        class Queue(asyncio.Queue[aiomqtt.Message]):
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                arrived.append(item)
-
-        self.queue_type = Queue
-        """For the client whose messages are to be read."""
+        self._arrived: list[tuple[str, bytes]] = []
 
     async def run(self, client: aiomqtt.Client) -> None:
         """Raises MqttError when the connection ends."""
 
         async def notice_disconnection() -> None:
-            await anext(client.messages)  # No message ever comes this way.
+            async for _ in client.messages:  # None come this way once reading has begun.
+                pass
 
         await first_of(self._read(client._client), notice_disconnection())
 
+    def _on_message(self, _paho: object, _data: object, message: Any) -> None:
+        if not message.retain:  # A retained report says nothing about now.
+            self._arrived.append((message.topic, message.payload))
+
     async def _read(self, paho: Any) -> None:
+        paho.on_message = self._on_message
         loop, readable = asyncio.get_running_loop(), asyncio.Event()
         while (socket := paho.socket()) is not None:
             loop.remove_reader(socket)
@@ -70,7 +69,7 @@ class Intake:
             if not self._arrived:
                 return count, False
             count += len(self._arrived)
-            for message in self._arrived:
-                self._receive(message)
+            for topic, payload in self._arrived:
+                self._receive(topic, payload)
             self._arrived.clear()
         return count, True

@@ -6,7 +6,7 @@ Times are the controller's monotonic clock. An agent's own clock is never consul
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from controlplane.runtime.config import Patience
@@ -33,7 +33,7 @@ class Running:
     """The ready replicas of one service."""
 
     vcpus: float = 0.0
-    load_vcpus: float = 0.0
+    load_vcpus: float = field(default=0.0, compare=False)
     addresses: tuple[str, ...] = ()
 
 
@@ -42,6 +42,7 @@ class Member:
         self._patience = patience
         self.facts = Facts(0.0, 0.0, 0.0)
         self.running: Mapping[str, Running] = {}
+        """Replaced when anything changes but loads, which are updated in place."""
         self.report: Report | None = None
         """The latest one, if there has been any since the controller started."""
         self.twin_heard_at = -math.inf
@@ -97,8 +98,13 @@ class Member:
         self._silent_since, self._lost = None, False
         self._reported_at = self._heard_at = now
         self._interval_s = report.interval_s
-        self.running = _running(report)
-        self._update_facts(report)
+        running, own_load_vcpus = _running(report)
+        if running != self.running:
+            self.running = running
+        else:  # New objects that lived until the next report would keep the collector busy.
+            for service, kept in self.running.items():
+                kept.load_vcpus = running[service].load_vcpus
+        self._update_facts(report, own_load_vcpus)
         self.report = report
         return None
 
@@ -140,9 +146,9 @@ class Member:
             self._drops = [*recent[-self._patience.flap_limit :], now]
             self._held_out |= len(self._drops) >= self._patience.flap_limit
 
-    def _update_facts(self, report: Report) -> None:
+    def _update_facts(self, report: Report, own_load_vcpus: float) -> None:
         old = self.facts
-        foreign = max(0.0, report.load_vcpus - sum(w.load_vcpus for w in report.workloads))
+        foreign = max(0.0, report.load_vcpus - own_load_vcpus)
         self._foreign_vcpus += (foreign - self._foreign_vcpus) / FOREIGN_LOAD_REPORTS
         held = old.capacity_vcpus - old.vcpus
         step = FOREIGN_LOAD_STEP * report.vcpus
@@ -158,10 +164,11 @@ class Member:
         ):
             storage_gb = old.storage_gb
         max_gbps = report.max_gbps if report.HasField("max_gbps") else None
-        site = report.site or None
-        facts = Facts(report.vcpus, vcpus, storage_gb, site, dict(report.labels), max_gbps)
-        if facts != old:
-            self.facts = facts
+        labels = report.labels
+        figures = (report.vcpus, vcpus, storage_gb, report.site or None)
+        fields = (*figures, {name: labels[name] for name in labels}, max_gbps)
+        if fields != tuple(vars(old).values()):
+            self.facts = Facts(*fields)
 
     def known(self) -> str:
         """What a restarted controller needs, as JSON."""
@@ -169,7 +176,7 @@ class Member:
             "facts": vars(self.facts),
             "health": Health.READY if self.usable else self.health,
             "interval_s": self._interval_s,
-            "addresses": {name: running.addresses for name, running in self.running.items()},
+            "addresses": addresses(self.running),
         }
         if known != self._known[0]:
             self._known = (known, json.dumps(known, sort_keys=True))
@@ -190,13 +197,20 @@ class Member:
         return member
 
 
-def _running(report: Report) -> dict[str, Running]:
+def addresses(running: Mapping[str, Running]) -> dict[str, tuple[str, ...]]:
+    return {service: replicas.addresses for service, replicas in running.items()}
+
+
+def _running(report: Report) -> tuple[dict[str, Running], float]:
+    """What is ready, and the load of all workloads, ready or not."""
     services: dict[str, Running] = {}
+    load_vcpus = 0.0
     for status in report.workloads:
+        load_vcpus += status.load_vcpus
         if status.state == WORKLOAD_STATE_RUNNING:
             running = services.setdefault(status.service, Running())
             running.vcpus += status.vcpus
             running.load_vcpus += status.load_vcpus
             if status.address:
                 running.addresses += (status.address,)
-    return services
+    return services, load_vcpus

@@ -37,7 +37,8 @@ class _Terms:
     rates: Mapping[str, _Rate] = field(default_factory=dict)
 
 
-class _Confirmation(NamedTuple):
+@dataclass(slots=True)
+class _Confirmation:
     time: float
     sequence: int
     running: Mapping[str, Running]
@@ -72,16 +73,16 @@ class Meter:
 
     def confirm(self, node: str, sequence: int, running: Mapping[str, Running], now: float) -> None:
         """A node has reported: bill the time since its last report."""
-        last = self._confirmed.get(node)
-        self._confirmed[node] = _Confirmation(now, sequence, running)
-        history = self._terms.get(node)
-        if not history:
-            return
-        if last:
-            ends = [*(terms.since for terms in history[1:]), now]
-            for terms, end in zip(history, ends, strict=True):
+        last, history = self._confirmed.get(node), self._terms.get(node, [])
+        if last is None:
+            self._confirmed[node] = _Confirmation(now, sequence, running)
+        else:
+            end = now
+            for terms in reversed(history):
                 if (seconds := end - max(terms.since, last.time)) > 0:
                     self._accrue(node, terms, seconds, last, running, history[-1])
+                end = terms.since
+            last.time, last.sequence, last.running = now, sequence, running
         del history[:-1]
 
     def interrupt(self, node: str) -> None:

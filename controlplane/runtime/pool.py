@@ -181,7 +181,9 @@ class Pool:
             self.replan()
 
     async def run(self, phase: float) -> NoReturn:
-        """The second epoch comes sooner by `phase`, a share of the time between epochs."""
+        """Regular epochs keep to a beat, which `phase` sets forward by a share of one epoch."""
+        epoch_s = self.config.epoch_s
+        beat = time.monotonic() - phase * epoch_s
         while True:
             started = time.monotonic()
             self._early.clear()
@@ -193,9 +195,8 @@ class Pool:
             for trigger in triggers:
                 if not trigger.done():
                     trigger.set_result(result)
-            period_s = min(self.config.epoch_s, RETRY_S) if self.error else self.config.epoch_s
-            await self._wait_until(started + (1 - phase) * period_s)
-            phase = 0
+            due = started + epoch_s - (started - beat) % epoch_s
+            await self._wait_until(min(due, started + RETRY_S) if self.error else due)
 
     async def close(self) -> None:
         """Write what has accrued since the last epoch, in one more that keeps the plan."""

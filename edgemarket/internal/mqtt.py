@@ -24,7 +24,6 @@ async def stay_connected(
     identifier: str,
     session: Callable[[aiomqtt.Client], Awaitable[object]],
     will: Callable[[], aiomqtt.Will | None] = lambda: None,
-    queue_type: type[asyncio.Queue[aiomqtt.Message]] | None = None,
 ) -> NoReturn:
     """Run `session` on one connection after another. `will` is called before each attempt."""
     broker = Address.parse(settings.broker)
@@ -40,7 +39,6 @@ async def stay_connected(
             password=password,
             tls_context=tls,
             will=will(),
-            queue_type=queue_type,
             keepalive=KEEPALIVE_S,
             max_inflight_messages=_MAX_IN_FLIGHT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],

@@ -1,0 +1,76 @@
+"""What keeps a large fleet cheap must not change what happens to it."""
+
+import asyncio
+import random
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from benchmarks.load.rig import Rig, market, total, until
+from controlplane.runtime.changes import Changes
+from controlplane.runtime.config import PoolConfig
+from controlplane.runtime.fleet import Fleet
+from controlplane.runtime.member import Health, Member
+from controlplane.runtime.telemetry import Telemetry
+from edgemarket import Service, Workload
+from edgemarket.v1 import marketplace_pb2
+from edgemarket.v1.agent_pb2 import Farewell, Report
+from tests.support.pools import market_pool
+
+
+def test_skipped_ticks_miss_no_change_of_health():
+    config, draw = PoolConfig(**market_pool(patience={"flap_limit": 2})), random.Random(1)
+    fleet = Fleet(config, 10, Telemetry(), Changes(), send=print, replan=lambda: None)
+    always_ticked, seen = {}, set()
+    for now in range(1, 20_000):
+        node, chance = draw.choice("abc"), draw.random()
+        if chance < 0.1:
+            report = Report(instance="i", counter=now, interval_s=draw.choice([1, 10, 60]))
+            fleet.on_report(node, report, now)
+            always_ticked.setdefault(node, Member(config.patience, now)).hear(report, now)
+        elif chance < 0.11 and node in always_ticked:
+            fleet.on_farewell(node, Farewell(instance="i"), now)
+            always_ticked[node].part(Farewell(instance="i"), now)
+        elif chance < 0.112:
+            for forgiver in (fleet, *always_ticked.values()):
+                forgiver.forgive(now, now - 5, 15)
+        fleet.tick(now)
+        for name, member in always_ticked.items():
+            member.tick(now)
+            assert fleet.members[name].health is member.health
+            seen.add(member.health)
+    assert seen == set(Health)
+
+
+async def test_a_thousand_agents_reconnect_with_no_move_and_get_only_what_changes():
+    awkward = 'a "b" \\n {c}, é'
+    casts = [market(name, 250, services=5) for name in (awkward, "p2", "p3", "p4")]
+    async with Rig.running(casts) as rig:
+        before, states = await rig.metrics(), [agent.desired for agent in rig.agents]
+
+        async def all_are(state):
+            return rig.changes_of_state(state) >= len(rig.agents)
+
+        for agent in rig.agents:
+            agent.drop()
+        await until(lambda: all_are("disconnected"))
+        await rig.settle()
+        await asyncio.gather(*(agent.connect() for agent in rig.agents))
+        await until(lambda: all_are("ready"))
+        await rig.settle()
+        after = await rig.metrics()
+        assert total(after, "moves_total") == total(before, "moves_total") > 0
+        assert total(after, "epochs_total", '"ok"') == total(before, "epochs_total", '"ok"')
+        assert [agent.desired for agent in rig.agents] == states
+
+        hosts = [a for a in rig.agents if a.pool == "p2" and "service-0" in str(a.desired)]
+        received = {agent: agent.received for agent in rig.agents}
+        service = Service(id="service-0", workload=Workload(image="web:2"))
+        await rig.call(marketplace_pb2.UpdateServiceRequest(service=service), "p2")
+        await rig.settle()
+        assert [agent for agent in rig.agents if agent.received > received[agent]] == hosts != []
+
+        families = {
+            f.name: f for f in text_string_to_metric_families(rig.controller.get("/metrics")[1])
+        }
+        loads = families["edgemarket_node_load_ratio"].samples
+        assert sum(sample.labels["pool"] == awkward for sample in loads) == 250
