@@ -139,7 +139,9 @@ class ForwardingRule(_message.Message):
     node: _builtins.str
     """The node that serves this route."""
     next_site: _builtins.str
-    """Where to send the traffic. Empty when this node serves it."""
+    """Where to send the traffic. Empty when this node serves it, and its own site when another node
+    there does.
+    """
     share: _builtins.float
     """The share of the request's rate that takes this route, from 0 to 1."""
     rate_gbps: _builtins.float
