@@ -48,6 +48,11 @@ class Plan(Model):
     bound: Number | None
     seconds: Number = 0.0
 
+    @property
+    def provisional(self) -> bool:
+        """Whether the same scenario should be planned again, as when time ran out too soon."""
+        return False
+
     def document(self) -> dict[str, Any]:
         """Plain data in which required fields appear even when null, and optional ones do not."""
         header = {"version": self.version, "mechanism": self.mechanism}

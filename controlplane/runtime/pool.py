@@ -257,7 +257,12 @@ class Pool:
 
     async def _solve(self, scenario: Scenario, spent_s: float) -> Solution:
         job, last = self.job(scenario), self.in_force
-        if last and last.solution.stored.solver == job.solver and last.scenario == scenario:
+        settled = last and not last.solution.plan.provisional
+        if (
+            last
+            and settled
+            and (last.solution.stored.solver, last.scenario) == (job.solver, scenario)
+        ):
             return last.solution
         left_s = job.time_limit_s - min(spent_s, self._bidding_s)
         solution = await self._shared.planner.solve(replace(job, time_limit_s=left_s))

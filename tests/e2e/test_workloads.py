@@ -157,3 +157,26 @@ def test_measured_demand_follows_the_load_with_headroom(east_and_west):
     until(lambda: settles_for(30))
     until(lambda: settles_for(4))
     assert controller.scenario()["services"][0]["demand"]["east"] == pytest.approx(6, rel=0.11)
+
+
+def test_a_price_that_may_only_move_in_steps_keeps_moving_on_unchanged_input(tmp_path, mosquitto):
+    pool = pricing_pool(epoch_s=0.2)
+    pool["scenario"]["pricing"] |= {"prices": [0.02, 0.03, 0.04, 0.05], "max_price_change": 0.011}
+    with (
+        Controller(tmp_path, [pool], mosquitto.address) as controller,
+        Agent(tmp_path / "n1", mosquitto.address, "n1", vcpus=100),
+        controller.client() as client,
+    ):
+        controller.wait_until_settled(planned_nodes=1)
+        service = buyer("web", east=50)
+        service.delay_penalty = 0.0002  # It pays no more than 0.022 to save 60 ms.
+        client.put_service(service)
+        watch = client.watch_prices()
+        start = first(watch, lambda p: p.nodes["n1"].price == 0.02).epoch
+
+        client.put_service(buyer("web", east=50))
+
+        end = first(watch, lambda p: p.nodes["n1"].price == 0.05).epoch
+        prices = [controller.plan(epoch=n)["nodes"]["n1"]["price"] for n in range(start, end + 1)]
+        assert sorted(set(prices)) == [0.02, 0.03, 0.04, 0.05]
+        until(lambda: controller.trigger().planned_in < client.get_prices().epoch)

@@ -46,3 +46,7 @@ class MarketPlan(Plan):
     """How many rounds of bids a distributed method took."""
     nodes: dict[Id, NodePrice]
     services: dict[Id, Bundle]
+
+    @property
+    def provisional(self) -> bool:
+        return self.kind == "cut-short"

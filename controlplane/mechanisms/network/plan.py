@@ -33,7 +33,11 @@ class NetworkPlan(Plan):
     objective: Number | None = None
     """Profit, less `operator_latency_weight` × the delay of every queue that carries traffic."""
     objective_bound: Number | None = None
-    digest: str | None = None
+    scenario_digest: str | None = None
     """Of the scenario, by which the next epoch sees that nothing has changed."""
     nodes: dict[Id, NodePlan]
     requests: dict[Id, RequestPlan]
+
+    @property
+    def provisional(self) -> bool:
+        return self.scenario_digest is None

@@ -44,14 +44,14 @@ def solve(
     planner = Planner(problem, method, deadline)
     if previous is None:
         design = planner.afresh()
-    elif previous.digest == digest:
+    elif previous.scenario_digest == digest:
         design = planner.unchanged(previous)
     else:
         design = planner.changed(previous)
     design, reasons = planner.finish(design)
     plan = to_plan(problem, method, design, reasons, planner.bounds)
     # A plan that never got to some requests must not be kept as the answer to this scenario.
-    return plan if planner.hurried else plan.model_copy(update={"digest": digest})
+    return plan if planner.hurried else plan.model_copy(update={"scenario_digest": digest})
 
 
 class Planner:

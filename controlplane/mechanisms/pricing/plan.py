@@ -51,3 +51,7 @@ class PricingPlan(Plan):
     """Tells the next epoch whether anything has changed."""
     nodes: dict[Id, NodePlan]
     services: dict[Id, ServicePlan]
+
+    @property
+    def provisional(self) -> bool:
+        return self.scenario_digest is None
