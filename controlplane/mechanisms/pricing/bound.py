@@ -25,6 +25,8 @@ _FINE = (0.01, 0.003, 0.001, 0.0003)
 _WITH_CUTS = (0.01, 0.01, 0.01, 0.003, 0.003, 0.001)
 _STEPS_PER_STAGE = 70
 _MOST_ARCS_WITH_CUTS = 600_000
+_MOST_SITES_WITH_CUTS = 300
+"""Finding cuts compares every pair of a service's sites."""
 _BANDS = 16
 
 
@@ -125,7 +127,8 @@ class Relaxation:
 
     def tighten(self, deadline: Deadline) -> None:
         self._stages(_FINE[:2], deadline, cut=False)
-        cut = self._vcpus.size * len(self._nodes) <= _MOST_ARCS_WITH_CUTS
+        arcs, sites = self._vcpus.size * len(self._nodes), self._vcpus.shape[1]
+        cut = arcs <= _MOST_ARCS_WITH_CUTS and sites <= _MOST_SITES_WITH_CUTS
         self._stages(_WITH_CUTS if cut else (), deadline, cut=True)
         self._stages(_FINE[2:], deadline, cut=False)
 
