@@ -107,7 +107,7 @@ def test_an_unchanged_pool_moves_nothing_even_after_a_rushed_plan(method):
     given = generated(nodes=10, scale=1.6)
     given = given.model_copy(update={"network": given.network.model_copy(update={"min_gain": 0})})
     first = plan = planned(given, method, limit_s=1e-9)
-    if first.digest is None:  # a busy machine did not get to every request
+    if first.scenario_digest is None:  # a busy machine did not get to every request
         first = plan = planned(given, method)
     for _ in range(3):
         plan = planned(given, method, parse_plan(plan.document()))
@@ -161,6 +161,7 @@ def test_prices_move_in_steps_until_they_arrive():
         plan = planned(given, previous=plan)
         seen.append((round(plan.requests["r0"].routes[0].price, 9), plan.status))
         assert plan.bound == pytest.approx(17.5)
+        assert plan.provisional == (len(seen) < 4)
     assert seen == [(1.1, "feasible"), (1.2, "feasible"), (1.25, "optimal"), (1.25, "optimal")]
 
 

@@ -35,9 +35,11 @@ class NetworkPlan(Plan):
     objective_bound: Number | None = None
     scenario_digest: str | None = None
     """Of the scenario, by which the next epoch sees that nothing has changed."""
+    prices_stepping: bool = False
+    """Prices moved under `max_price_change`, and may have further to go."""
     nodes: dict[Id, NodePlan]
     requests: dict[Id, RequestPlan]
 
     @property
     def provisional(self) -> bool:
-        return self.scenario_digest is None
+        return self.scenario_digest is None or self.prices_stepping

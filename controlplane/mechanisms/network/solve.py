@@ -51,7 +51,13 @@ def solve(
     design, reasons = planner.finish(design)
     plan = to_plan(problem, method, design, reasons, planner.bounds)
     # A plan that never got to some requests must not be kept as the answer to this scenario.
-    return plan if planner.hurried else plan.model_copy(update={"scenario_digest": digest})
+    digest_kept = None if planner.hurried else digest
+    limited = previous is not None and scenario.network.max_price_change is not None
+    stepped = limited and any(
+        abs(price - problem.last_prices.get(offer, price)) > PROOF_GAP * price
+        for offer, price in stability.prices_in_force(problem, plan).items()
+    )
+    return plan.model_copy(update={"scenario_digest": digest_kept, "prices_stepping": stepped})
 
 
 class Planner:
