@@ -121,7 +121,7 @@ async def _reads_during(rig, pool, work):
 
 
 def _summary(times_ms):
-    p99 = statistics.quantiles(times_ms, n=100)[-1]
+    p99 = statistics.quantiles(times_ms, n=100, method="inclusive")[-1]
     median, worst = statistics.median(times_ms), max(times_ms)
     return p99, f"median {median:.1f} ms, p99 {p99:.1f} ms, worst {worst:.0f} ms"
 

@@ -35,7 +35,8 @@ class Controller:
         self.pools = {pool.name: Pool(pool, shared) for pool in shared.config.pools}
         self.broker_connected = False
         self._deaf_since = time.monotonic()
-        self._intake = Intake(Inbox(self.pools, shared.telemetry).receive)
+        inbox = Inbox(self.pools, shared.telemetry)
+        self._intake = Intake(inbox.receive, shared.dispatcher.is_sending)
 
     async def load(self) -> None:
         for pool in self.pools.values():

@@ -19,6 +19,9 @@ class Dispatcher:
         self._unsent: dict[topics.Topic, DesiredState | None] = {}
         self._work = asyncio.Event()
 
+    def is_sending(self) -> bool:
+        return self._work.is_set()
+
     def send(self, pool: str, node: str, state: DesiredState | None) -> None:
         """None removes the node's retained state from the broker."""
         self._unsent[topics.Topic(pool, node, topics.DESIRED)] = state

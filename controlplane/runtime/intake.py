@@ -21,8 +21,11 @@ PAUSE_S = 0.03
 
 
 class Intake:
-    def __init__(self, receive: Callable[[str, bytes], None]) -> None:
-        """`receive` takes a topic and a payload."""
+    def __init__(
+        self, receive: Callable[[str, bytes], None], is_sending: Callable[[], bool]
+    ) -> None:
+        """`receive` takes a topic and a payload. While `is_sending`, answers are read at once."""
+        self._is_sending = is_sending
         self._receive = receive
         self._arrived: list[tuple[str, bytes]] = []
 
@@ -50,7 +53,7 @@ class Intake:
             # What TLS has decrypted already does not make the socket readable.
             if has_more or (hasattr(socket, "pending") and socket.pending()):
                 await asyncio.sleep(0)
-            elif count:
+            elif count and not self._is_sending():
                 await asyncio.sleep(PAUSE_S)
             else:
                 readable.clear()

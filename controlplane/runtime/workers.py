@@ -51,9 +51,10 @@ class _Worker:
         command = (sys.executable, "-P", "-m", worker_process.__name__, str(os.getpid()))
         pipe = asyncio.subprocess.PIPE
         try:
-            # Its own session keeps Ctrl-C in a terminal from looking like a crash.
+            # Its own group keeps Ctrl-C in a terminal from looking like a crash. With its own
+            # session, Linux could give it a fair share of the CPU however nice it is.
             process = await asyncio.create_subprocess_exec(
-                *command, stdin=pipe, stdout=pipe, start_new_session=True
+                *command, stdin=pipe, stdout=pipe, process_group=0
             )
         except OSError as error:
             raise PlanningError("crashed", f"cannot start a worker: {error}") from None

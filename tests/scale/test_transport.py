@@ -56,14 +56,14 @@ async def test_a_backlog_is_read_in_order_and_in_few_turns_of_the_loop(broker):
         asyncio.get_running_loop().remove_reader(reader._client.socket())  # Let it pile up.
         for payload in payloads:
             await sender.publish("t", payload)
-        await first_of(Intake(lambda _, got: received.append(got)).run(reader), keep_busy())
+        await first_of(Intake(lambda _, got: received.append(got), bool).run(reader), keep_busy())
     assert received == payloads
     assert turns < len(payloads) / 2
 
 
 async def test_a_fault_in_handling_is_not_taken_for_a_lost_connection(broker):
     async with connect(broker) as client:
-        reading = asyncio.create_task(Intake(lambda *_: 1 / 0).run(client))
+        reading = asyncio.create_task(Intake(lambda *_: 1 / 0, bool).run(client))
         await client.subscribe("t")
         await client.publish("t", b"")
         with pytest.raises(ZeroDivisionError):
@@ -72,7 +72,7 @@ async def test_a_fault_in_handling_is_not_taken_for_a_lost_connection(broker):
 
 async def test_a_lost_connection_ends_the_reading(broker):
     async with connect(broker) as client:
-        reading = asyncio.create_task(Intake(print).run(client))
+        reading = asyncio.create_task(Intake(print, bool).run(client))
         await client.subscribe("t")
         broker.stop()
         with pytest.raises(aiomqtt.MqttError):
