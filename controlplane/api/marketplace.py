@@ -103,12 +103,11 @@ async def quote(request: pb.QuoteRequest, context: Context) -> pb.QuoteResponse:
     if request.service.bid.private:
         raise InputError.of("service.bid.private", "a quote needs the values")
 
-    def edit(book: Book) -> None:
-        book.apply(order_edit(context, book, "service", to_document(request.service)).documents)
-
-    pool, what_if = context.pool, context.backend.what_if
+    pool, what_if, caller = context.pool, context.backend.what_if, context.caller.token.name
+    book = pool.book.copy()
+    book.apply(order_edit(context, book, "service", to_document(request.service)).documents)
     try:
-        solution = await what_if.plan(pool, context.caller.token.name, edit, QUOTE_TIME_LIMIT_S)
+        (solution,) = await what_if.plan(pool, caller, [book], QUOTE_TIME_LIMIT_S)
     except PlanningError as error:
         if context.caller.is_operator:
             raise

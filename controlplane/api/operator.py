@@ -6,7 +6,7 @@ from controlplane.api import views
 from controlplane.api.auth import Access
 from controlplane.api.marketplace import order_edit
 from controlplane.api.rpc import Context, fields_under, page_size, rpc
-from controlplane.runtime.book import NODE, Book, Scheduling
+from controlplane.runtime.book import NODE, Scheduling
 from controlplane.runtime.errors import NotFoundError, NotNowError
 from controlplane.runtime.pool import Pool
 from controlplane.store import history, ledger
@@ -130,9 +130,7 @@ async def get_plan(request: pb.GetPlanRequest, context: Context) -> pb.GetPlanRe
         epoch, stored = kept
     else:
         raise NotFoundError(f"epoch: pool {pool.name!r} keeps no plan of epoch {request.epoch}")
-    plan, scenario = await asyncio.to_thread(
-        lambda: (unpack(stored.plan), unpack(stored.scenario))
-    )
+    plan, scenario = await asyncio.to_thread(lambda: (unpack(stored.plan), unpack(stored.scenario)))
     # One stored plan serves every epoch that kept it, so the number is added here.
     numbered = f'{{"epoch":{epoch.number},{plan.removeprefix("{")}'
     return pb.GetPlanResponse(epoch=views.epoch(epoch), plan_json=numbered, scenario_json=scenario)
@@ -148,31 +146,29 @@ async def trigger_epoch(
 @rpc(Access.OPERATOR)
 async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunResponse:
     pool = context.pool
-    in_force = pool.current()
-
-    def edit(book: Book) -> None:
-        if request.put_services and pool.config.mechanism.buyer_field != "services":
-            raise InputError.of("put_services", "this pool takes no services")
-        for node, costs in request.node_costs.items():
-            with fields_under(f"node_costs.{node}"):
-                change = book.set_node_costs(_known(pool, node), to_document(costs), reset=False)
-            book.apply(change.documents)
-        for node, value in request.scheduling.items():
-            scheduling = _scheduling(f"scheduling.{node}", value)
-            book.apply(book.set_scheduling(_known(pool, node), scheduling).documents)
-        for name in request.withdraw:
-            book.apply(book.withdraw_order(name).documents)
-        for index, service in enumerate(request.put_services):
-            field = f"put_services[{index}]"
-            book.apply(order_edit(context, book, field, to_document(service)).documents)
+    book = pool.book.copy()
+    if request.put_services and pool.config.mechanism.buyer_field != "services":
+        raise InputError.of("put_services", "this pool takes no services")
+    for node, costs in request.node_costs.items():
+        with fields_under(f"node_costs.{node}"):
+            change = book.set_node_costs(_known(pool, node), to_document(costs), reset=False)
+        book.apply(change.documents)
+    for node, value in request.scheduling.items():
+        scheduling = _scheduling(f"scheduling.{node}", value)
+        book.apply(book.set_scheduling(_known(pool, node), scheduling).documents)
+    for name in request.withdraw:
+        book.apply(book.withdraw_order(name).documents)
+    for index, service in enumerate(request.put_services):
+        field = f"put_services[{index}]"
+        book.apply(order_edit(context, book, field, to_document(service)).documents)
 
     caller, limit_s = context.caller.token.name, pool.config.time_limit_s
-    after = (await context.backend.what_if.plan(pool, caller, edit, limit_s)).outcome
-    before = in_force.outcome
+    solutions = await context.backend.what_if.plan(pool, caller, [pool.book, book], limit_s)
+    before, after = (solution.outcome for solution in solutions)
     return pb.DryRunResponse(
         profit_before=before.profit,
         profit_after=after.profit,
-        prices_before=views.prices(pool.name, in_force.epoch.number, before),
+        prices_before=views.prices(pool.name, 0, before),
         prices_after=views.prices(pool.name, 0, after),
         moves=[
             pb.Move(service=service, node=node, starts=(service, node) in after.placements)

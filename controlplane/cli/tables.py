@@ -152,7 +152,7 @@ def dry_run(result: pb.DryRunResponse) -> Iterator[Table]:
                 changes.append((name, tier, old, new))
     moves = ((m.service, m.node, "starts" if m.starts else "stops") for m in result.moves)
     candidates = (
-        _table("Price changes", "node, tier, now, then", changes),
+        _table("Price changes", "node, tier, before, after", changes),
         _table("Moves", "service, node, change", moves),
         _table("Refused", "service, reason", sorted(result.refusals.items())),
     )

@@ -1,6 +1,6 @@
 """Quotes and dry runs: a pool planned with a change that is never stored."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 
 from controlplane.runtime.book import Book
@@ -21,18 +21,21 @@ class WhatIf:
         self._callers: list[str] = []
 
     async def plan(
-        self, pool: Pool, caller: str, edit: Callable[[Book], None], time_limit_s: float
-    ) -> Solution:
+        self, pool: Pool, caller: str, books: Sequence[Book], time_limit_s: float
+    ) -> list[Solution]:
+        """A plan for each version of the pool's book, all as of this moment."""
         if len(self._callers) >= MAX_WAITING or self._callers.count(caller) >= MAX_PER_CALLER:
             raise OverLimitError("too many quotes are waiting; try again shortly")
-        book = pool.book.copy()
-        edit(book)
-        job = pool.job(pool.snapshot(book).scenario)
-        if pool.in_force and job.scenario == pool.in_force.scenario:
-            return pool.in_force.solution
+        in_force = pool.in_force
+        jobs = [pool.job(pool.snapshot(book).scenario) for book in books]
+        limit_s = min(pool.config.time_limit_s, time_limit_s)
         self._callers.append(caller)
         try:
-            limit_s = min(job.time_limit_s, time_limit_s)
-            return await self._planner.solve(replace(job, time_limit_s=limit_s))
+            return [
+                in_force.solution
+                if in_force and job.scenario == in_force.scenario
+                else await self._planner.solve(replace(job, time_limit_s=limit_s))
+                for job in jobs
+            ]
         finally:
             self._callers.remove(caller)

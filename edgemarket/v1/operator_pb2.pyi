@@ -961,7 +961,9 @@ Global___Move: _TypeAlias = Move  # noqa: Y015
 
 @_typing.final
 class DryRunResponse(_message.Message):
-    """What the changes would do, set against the plan in force."""
+    """What the changes would do. "Before" is the plan that an epoch would make now without them: the one
+    in force, unless other changes are waiting. Epoch numbers are 0.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -992,12 +994,12 @@ class DryRunResponse(_message.Message):
     MOVES_FIELD_NUMBER: _builtins.int
     REFUSALS_FIELD_NUMBER: _builtins.int
     profit_before: _builtins.float
-    """Revenue less cost, now."""
+    """Revenue less cost, without the changes."""
     profit_after: _builtins.float
     """Revenue less cost, with the changes."""
     @_builtins.property
     def prices_before(self) -> _placement_pb2.Prices:
-        """The prices now."""
+        """The prices without the changes."""
 
     @_builtins.property
     def prices_after(self) -> _placement_pb2.Prices:

@@ -12,8 +12,8 @@ def running(tmp_path_factory):
     pools = [market_pool("metro", epoch_s=600), pricing_pool("posted", epoch_s=600)]
     with (
         Controller(folder / "controller", pools, retention={"plans": 1000}) as controller,
-        Agent(folder / "n1", controller.mqtt, "n1", report_s=20),
-        Agent(folder / "p1", controller.mqtt, "n1", pool="posted", report_s=20),
+        Agent(folder / "n1", controller.mqtt, "n1", report_s=2),
+        Agent(folder / "p1", controller.mqtt, "n1", pool="posted", report_s=2),
     ):
         controller.wait_until_settled(planned_nodes=2)
         yield controller

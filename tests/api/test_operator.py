@@ -125,13 +125,23 @@ def test_a_dry_run_shows_what_would_happen_and_applies_nothing(controller, poste
 
     assert result["profit_before"] > 0 == result["profit_after"]
     assert result["moves"] == [{"service": "web", "node": "n1", "starts": False}]
-    (tmp_path / "bid.yaml").write_text("id: 010\nbid: {budget: 1e-1, values: {n1: 5}}\n")
+    (tmp_path / "bid.yaml").write_text("id: 010\nbid: {budget: 5e-1, values: {n1: 5}}\n")
     shown = cli("dry-run", "--put", tmp_path / "bid.yaml", "--withdraw", "web").stdout
     assert "010" in shown
     assert "starts" in shown
     assert "did you mean 'fixed_cost'" in cli("dry-run", "--cost", "n1.fixed=1", status=2).stderr
     controller.trigger("posted")
     assert controller.scenario("posted") == before
+
+
+def test_a_dry_run_leaves_out_the_effect_of_other_changes_that_are_waiting(controller, client):
+    client.put_service(bidder("a", 1, n1=1))
+    controller.trigger("metro")
+    client.put_service(bidder("a", 2, n1=1))  # An update waits for the timer.
+
+    result = controller.call(pb.DryRunRequest(pool="metro", put_services=[bidder("b", 5, n1=1)]))
+
+    assert (result.profit_before, result.profit_after) == pytest.approx((2, 7))
 
 
 def test_a_repeated_trigger_runs_one_epoch(controller):
