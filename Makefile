@@ -10,7 +10,7 @@ dev: .venv/installed  ## Run the demo, or `make dev ARGS=scenario.yaml`
 test: .venv/tools  ## Run the tests, or `make test ARGS=tests/market`
 	@# Compile the pricing kernels once, not in every test process.
 	$(BIN)/python -c 'from controlplane.mechanisms.registry import MECHANISMS as m; m["pricing"].load_solvers()'
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/tools
 	$(BIN)/ruff check .

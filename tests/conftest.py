@@ -8,3 +8,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Slow files go first, so that no worker is left finishing one alone."""
+    slow = ("test_kills.py", "docs", "e2e", "scale")
+    items.sort(key=lambda item: [name not in item.path.parts[-2:] for name in slow])

@@ -52,6 +52,7 @@ class Site:
         until(lambda: self.call(pb.ListPoolsRequest()).pools[0].acknowledged_nodes)
         self._shares = itertools.count(1)
         self.move()
+        until(lambda: self.call(pb.GetLedgerRequest()).ledger.totals)
         self.watched, self.acknowledged, self.writes = [], {}, 0
         self._writing = threading.Lock()
         for work in (self._watch, self._write):

@@ -1,0 +1,102 @@
+"""`kill -9` of the controller, again and again, under writes."""
+
+import itertools
+import random
+import threading
+import time
+from datetime import datetime
+
+import psutil
+import pytest
+
+from edgemarket.v1 import access_pb2, marketplace_pb2
+from edgemarket.v1 import operator_pb2 as pb
+from tests.support.pools import bidder, market_pool
+from tests.support.processes import Agent, Controller
+from tests.support.waiting import until
+
+
+class Writer(threading.Thread):
+    """Puts ever higher budgets under a few ids, each retried until it is acknowledged."""
+
+    def __init__(self, controller):
+        super().__init__(daemon=True)
+        self.client = controller.client(pool="busy", timeout_s=200)
+        self.acknowledged = {}
+        self.calls = 0
+        self.stopping = False
+
+    def run(self):
+        for budget in itertools.count(1):
+            if self.stopping:
+                return
+            name = f"s{budget % 7}"
+            self.client.put_service(bidder(name, budget))
+            self.acknowledged[name] = budget
+            self.calls += 1
+
+
+@pytest.mark.timeout(900)
+def test_fifty_kills_lose_no_call_charge_nothing_twice_and_lower_no_epoch(tmp_path, mosquitto):
+    rng = random.Random(5)
+    pools = [market_pool("billed", epoch_s=0.05), market_pool("busy", epoch_s=0.05)]
+    with (
+        Controller(tmp_path / "controller", pools, mosquitto.address, workers=1) as controller,
+        Agent(tmp_path / "n1", mosquitto.address, "n1", "billed", report_s=0.05) as agent,
+    ):
+        controller.wait_until_settled(planned_nodes=1)
+        up_since, up_s = time.monotonic(), 0.0
+        with controller.client(pool="billed") as client:
+            client.put_service(bidder("a", 3600, n1=1))  # A million micro-units a second.
+        until(agent.assigned)
+        writer = Writer(controller)
+        writer.start()
+        workers = []
+        for kill in range(50):
+            if kill % 10 == 0:  # Some kills should land among freshly solved plans.
+                controller.trigger("busy")
+            calls = writer.calls
+            until(lambda calls=calls: writer.calls > calls)
+            time.sleep(rng.uniform(0, 0.3))  # The random moment, not a wait for anything.
+            epochs = {pool.name: pool.epoch.number for pool in list_pools(controller)}
+            acknowledged, billed = dict(writer.acknowledged), controller.totals("billed")
+            workers += controller.children()
+            controller.kill()
+            up_s += time.monotonic() - up_since
+
+            controller.start()
+            until(lambda kill=kill: len(controller.events("leading")) == kill + 2)
+            up_since = time.monotonic() - (
+                time.time() - logged_at(controller.events("leading")[-1])
+            )
+            assert all(pool.epoch.number >= epochs[pool.name] for pool in list_pools(controller))
+            assert controller.totals("billed").get("a", 0) >= billed.get("a", 0)
+            for name, budget in acknowledged.items():
+                request = marketplace_pb2.GetServiceRequest(pool="busy", id=name)
+                assert controller.call(request).service.bid.budget >= budget
+        writer.stopping = True
+        writer.join()
+        writer.client.close()
+        until(lambda: not any(map(is_alive, workers)))
+
+        ledger = controller.call(pb.GetLedgerRequest(pool="billed", account="a")).ledger
+        up_s += time.monotonic() - up_since
+        assert 0 < ledger.totals[0].micros <= up_s * 10**6
+        assert sum(entry.micros for entry in ledger.entries) == ledger.totals[0].micros
+        # One audit entry for each call that was acknowledged: retries had no second effect.
+        assert controller.call(access_pb2.ListAuditRequest()).entries[0].number == writer.calls + 6
+
+
+def list_pools(controller):
+    return controller.call(pb.ListPoolsRequest()).pools
+
+
+def logged_at(event):
+    return datetime.fromisoformat(event["time"]).timestamp()
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
