@@ -9,7 +9,7 @@ import time
 
 import aiomqtt
 
-from edgemarket import Client
+from edgemarket import AsyncClient
 from edgemarket.internal import topics
 from edgemarket.internal.settings import Address
 from edgemarket.v1.agent_pb2 import Report
@@ -32,21 +32,22 @@ async def subscribe(broker):
 async def read(server, pool):
     """Read prices at a steady rate until SIGINT, then print each call's milliseconds.
 
-    A call that could not start on time, because the one before was slow, counts its wait too.
+    Calls start on time whether or not earlier ones have ended, so a stall counts for each.
     """
-    times_ms = []
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    with Client(server, pool=pool) as client, contextlib.suppress(KeyboardInterrupt):
-        client.get_prices()
+    times_ms, stop = [], asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGINT, stop.set)
+
+    async def timed():
+        started = time.monotonic()
+        await client.get_prices()
+        times_ms.append(1000 * (time.monotonic() - started))
+
+    async with AsyncClient(server, pool=pool) as client, asyncio.TaskGroup() as calls:
+        await client.get_prices()
         print(0, flush=True)
-        due = time.monotonic()
-        while True:
-            due += 1 / READS_PER_S
-            if (wait_s := due - time.monotonic()) > 0:
-                time.sleep(wait_s)
-            started = time.monotonic() if wait_s > 0 else due
-            client.get_prices()
-            times_ms.append(1000 * (time.monotonic() - started))
+        while not stop.is_set():
+            calls.create_task(timed())
+            await asyncio.sleep(1 / READS_PER_S)
     print(json.dumps(times_ms), flush=True)
 
 

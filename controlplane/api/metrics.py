@@ -37,7 +37,9 @@ _GAUGES: dict[str, tuple[str, tuple[str, ...]]] = {
 }
 
 
-_SAMPLES_AT_ONCE = 100
+_SAMPLES_AT_ONCE = 150
+_REST_S = 0.001
+"""Not 0: a call takes a dozen turns of the event loop, and each would wait for more samples."""
 _ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 
 _Sample = tuple[str, Sequence[str], float | None]
@@ -50,7 +52,7 @@ async def scrape(seat: Seat) -> bytes:
     for count, (heading, line) in enumerate(_lines(seat)):
         families[heading].append(line)
         if not count % _SAMPLES_AT_ONCE:
-            await asyncio.sleep(0)
+            await asyncio.sleep(_REST_S)
     return "".join(heading + "".join(lines) for heading, lines in families.items()).encode()
 
 

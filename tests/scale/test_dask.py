@@ -187,15 +187,15 @@ def test_a_quick_pool_is_planned_while_long_solves_hold_every_thread(cluster):
 
 
 def test_unchanged_input_needs_no_cluster_and_planning_resumes_with_it(cluster):
-    planned_in = cluster.controller.trigger("p3").planned_in
-    for process in (cluster.scheduler, *cluster.workers):
-        process.kill()
+    planned_in, before = cluster.controller.trigger("quick").planned_in, len(cluster.failures())
+    cluster.submit("p3", "patient", "hang")
+    cluster.scheduler.kill()
     cluster.wait_for_workers(0)
-    assert cluster.controller.trigger("p3").planned_in == planned_in
-    before = len(cluster.failures())
-    cluster.submit("p3", "patient")
-    until(lambda: [e for e in cluster.failures()[before:] if e["pool"] == "p3"])
-    assert "no Dask worker at tls://127.0.0.1" in cluster.failures()[-1]["error"]
+    for worker in cluster.workers:
+        worker.kill()
+    assert cluster.controller.trigger("quick").planned_in == planned_in
+    failures = until(lambda: [e for e in cluster.failures()[before:] if e["pool"] == "p3"])
+    assert "no Dask worker at tls://127.0.0.1" in failures[0]["error"]
     cluster.scheduler.start()
     cluster.workers[0].start()
     cluster.wait_for_plan("p3", "patient")
