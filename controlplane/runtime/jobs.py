@@ -8,7 +8,7 @@ from typing import Protocol
 from controlplane.mechanisms.interface import Plan
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.mechanisms.planning import PlanRejectedError, make_plan
-from controlplane.mechanisms.registry import MECHANISMS, parse_plan, parse_scenario
+from controlplane.mechanisms.registry import MECHANISMS, parse_plan
 from controlplane.runtime.errors import PlanningError
 from controlplane.scenario.types import Scenario
 from controlplane.store.plans import StoredPlan, pack, unpack
@@ -62,6 +62,8 @@ def run(job: Job) -> Solution:
 
 
 def restore(stored: StoredPlan) -> tuple[Scenario, Solution]:
-    scenario = parse_scenario(json.loads(unpack(stored.scenario)), "the stored scenario")
     plan = parse_plan(json.loads(unpack(stored.plan)), "the stored plan")
-    return scenario, Solution(plan, MECHANISMS[plan.mechanism].outcome(scenario, plan), stored)
+    mechanism = MECHANISMS[plan.mechanism]
+    # It was planned and verified. A rule across fields, now or later, must not stop a start-up.
+    scenario = mechanism.scenario_type.model_validate(json.loads(unpack(stored.scenario)))
+    return scenario, Solution(plan, mechanism.outcome(scenario, plan), stored)

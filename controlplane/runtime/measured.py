@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from controlplane.mechanisms.outcome import ServiceOutcome
 from controlplane.runtime.member import Member
 from controlplane.runtime.orders import Order
+from edgemarket.internal.schema import MAX_AMOUNT
 
 DEADBAND = 0.1
 """Demand is left as it is until some site's is out by this share, or by half the headroom."""
@@ -53,7 +54,7 @@ class MeasuredDemand:
         wanted = dict(current)
         for site, load in estimate.loads.items() if estimate else ():
             if site in declared:
-                wanted[site] = max(load * (1 + headroom), FLOOR * declared[site])
+                wanted[site] = min(max(load * (1 + headroom), FLOOR * declared[site]), MAX_AMOUNT)
         # A workload at its limit shows only the headroom's worth of growth, which must get through.
         band = min(DEADBAND, headroom / 2)
         moved = any(abs(wanted[site] - amount) > band * amount for site, amount in current.items())

@@ -2,9 +2,10 @@
 
 import pytest
 
+from controlplane.mechanisms.interface import Contents
 from controlplane.mechanisms.market.valuation import service_values
-from edgemarket.internal.schema import InputError
-from tests.market.markets import bid, generated, market, prices, solved
+from edgemarket.internal.schema import InputError, parse
+from tests.market.markets import MARKET, bid, generated, market, prices, solved
 
 QUEUE = {"site": "home", "revenue_per_request": 1e-5, "max_delay_ms": 20, "requests_per_s": 150}
 SITES = [{"id": name} for name in ("home", "near", "far")]
@@ -36,7 +37,9 @@ def test_a_node_without_a_site_is_refused_in_a_file_and_worthless_in_a_pool():
         queueing_market(nodes={"n": 1})
     scenario = queueing_market()
     nodes = (scenario.nodes[0].model_copy(update={"site": None}), *scenario.nodes[1:])
-    assert prices(solved(scenario.model_copy(update={"nodes": nodes})))["home"] == 0
+    live = MARKET.assemble(scenario, Contents(nodes, scenario.services))
+    assert prices(solved(live))["home"] == 0
+    assert parse(MARKET.scenario_type, live.document()) == live
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import importlib
 
-from controlplane.mechanisms.interface import Deadline, Mechanism, Rounds, Table
+from controlplane.mechanisms.interface import Contents, Deadline, Mechanism, Rounds, Table
 from controlplane.mechanisms.market.generator import MarketSettings, generate
 from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
 from controlplane.mechanisms.market.scenario import MarketNode, MarketScenario, MarketService
@@ -35,6 +35,9 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
         from controlplane.mechanisms.market.verify import verify
 
         return verify(scenario, plan)
+
+    def assemble(self, frame: MarketScenario, contents: Contents) -> MarketScenario:
+        return super().assemble(frame, contents).avoiding_unsited()
 
     def rounds(
         self, scenario: MarketScenario, last: MarketScenario | None, previous: MarketPlan | None

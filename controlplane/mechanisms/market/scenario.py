@@ -104,15 +104,26 @@ class MarketScenario(Scenario):
     nodes: tuple[MarketNode, ...]
     services: tuple[MarketService, ...]
 
+    def avoiding_unsited(self) -> Self:
+        """A copy in which bids with `queueing` avoid the nodes to which they have no delay."""
+        unsited = {node.id for node in self.nodes if node.site is None}
+        services = tuple(
+            s.model_copy(update={"avoid_nodes": tuple(sorted({*s.avoid_nodes, *unsited}))})
+            if s.bid.queueing and unsited
+            else s
+            for s in self.services
+        )
+        return self.model_copy(update={"services": services})
+
     def problems(self) -> Iterator[Violation]:
         yield from super().problems()
         yield from duplicates("nodes", (node.id for node in self.nodes))
         yield from duplicates("services", (service.id for service in self.services))
-        needs_sites = any(service.bid.queueing for service in self.services)
+        queueing = [service for service in self.services if service.bid.queueing]
         for index, node in enumerate(self.nodes):
             if node.site is not None:
                 yield from unknown(f"nodes[{index}].site", "site", [node.site], self.site_ids)
-            elif needs_sites:
+            elif any(node.id not in service.avoid_nodes for service in queueing):
                 yield Violation(f"nodes[{index}].site", "is required when a bid has queueing")
         nodes = {node.id for node in self.nodes}
         for index, service in enumerate(self.services):
