@@ -218,13 +218,17 @@ class Pool:
         self._planning = True
         try:
             started = time.monotonic()
-            snapshot = await self._with_private_bids(self.snapshot())
+            snapshot = await self.with_private_bids(self.snapshot(), self.bidders)
             solution = await self._solve(snapshot.scenario, spent_s=time.monotonic() - started)
             epoch = await _to_the_end(self._commit(snapshot, solution))
         except StoreError as error:
             return self._failed(PlanningError("store_failed", str(error)))
         except PlanningError as error:
             return self._failed(error)
+        except Exception as error:
+            # One pool's odd input must not take the others down with it.
+            log.exception("an epoch raised an error", extra={"pool": self.name})
+            return self._failed(PlanningError("crashed", f"it raised {type(error).__name__}"))
         finally:
             self._planning = False
         self.error = ""
@@ -242,13 +246,14 @@ class Pool:
         log.error("an epoch failed; the last plan stays in force", extra=fields)
         return error
 
-    async def _with_private_bids(self, snapshot: Snapshot) -> Snapshot:
+    async def with_private_bids(self, snapshot: Snapshot, bidders: Bidders) -> Snapshot:
+        """Private bidders that are not among `bidders` keep the bids in force."""
         if not any(is_private(order.document) for order in snapshot.orders.values()):
             return snapshot
         last = self.in_force
         before = (last.scenario, last.solution.plan) if last else (None, None)
         open_rounds = partial(self.config.mechanism.rounds, snapshot.scenario, *before)
-        scenario = await self.bidders.negotiate(open_rounds, self._bidding_s)
+        scenario = await bidders.negotiate(open_rounds, self._bidding_s)
         return replace(snapshot, scenario=scenario)
 
     @property

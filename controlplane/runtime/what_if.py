@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from controlplane.runtime.bidders import Bidders
 from controlplane.runtime.book import Book
 from controlplane.runtime.errors import OverLimitError
 from controlplane.runtime.jobs import Planner, Solution
@@ -27,10 +28,14 @@ class WhatIf:
         if len(self._callers) >= MAX_WAITING or self._callers.count(caller) >= MAX_PER_CALLER:
             raise OverLimitError("too many quotes are waiting; try again shortly")
         in_force = pool.in_force
-        jobs = [pool.job(pool.snapshot(book).scenario) for book in books]
+        snapshots = [pool.snapshot(book) for book in books]
         limit_s = min(pool.config.time_limit_s, time_limit_s)
         self._callers.append(caller)
         try:
+            jobs = [
+                pool.job((await pool.with_private_bids(snapshot, Bidders())).scenario)
+                for snapshot in snapshots
+            ]
             return [
                 in_force.solution
                 if in_force and job.scenario == in_force.scenario

@@ -6,6 +6,7 @@ import pytest
 
 from edgemarket import CallError
 from edgemarket.v1 import network_pb2, offload_pb2
+from tests.support.pools import market_pool
 from tests.support.processes import Agent, Controller, run_cli
 from tests.support.waiting import first, until
 
@@ -158,3 +159,27 @@ def test_users_move_to_the_cloud_when_a_node_is_lost(tmp_path, mosquitto):
         client.withdraw_service("vision")
         controller.trigger()
         assert controller.scenario()["users"] == []
+
+
+def test_a_plan_that_cannot_be_dispatched_fails_its_epoch_and_nothing_else(tmp_path, mosquitto):
+    """It puts more servers on one node than a desired state can count."""
+    pools = [{"name": "metro", "scenario": OFFLOAD, **QUICK}, market_pool("other")]
+    with (
+        Controller(tmp_path / "controller", pools, mosquitto.address) as controller,
+        Agent(tmp_path / "n1", mosquitto.address, "n1", vcpus=1e12),
+        controller.client(pool="metro") as client,
+    ):
+        controller.wait_until_settled(planned_nodes=1)
+        application = {"id": "vast", **APPLICATION, "requests_per_s": 1e11, "base_fee": 1e11}
+        client.call(
+            offload_pb2.PutApplicationRequest(application=application),
+            offload_pb2.PutApplicationResponse,
+        )
+        free = {"local_power_w": 0, "offload_power_w": 0, "value_per_hour": 1e12}
+        users = [{"id": "u", **USER, **free}]
+        controller.call(offload_pb2.PutUsersRequest(pool="metro", application="vast", users=users))
+        until(lambda: controller.events("an epoch raised an error"))
+        assert controller.trigger("other").number
+
+        client.withdraw_service("vast")
+        assert controller.trigger("metro").admitted == 0

@@ -127,6 +127,9 @@ async def test_a_silent_bidder_keeps_its_last_bids_and_a_bad_one_is_refused(cont
         prices = await client.get_prices()
         assert prices.nodes["n0"].spot_price == pytest.approx(1.5 / NODES["n0"])
 
+        quote = await client.quote(bidder("rival", 1.5, n0=1))
+        assert quote.placement.allocations["n0"].spot_vcpus == pytest.approx(NODES["n0"] / 2)
+
         newer = RawBidder(channel, "quiet")
         await newer.open()
         with pytest.raises(grpc.RpcError, match=r"bids\.n0"):
