@@ -1,17 +1,12 @@
 """What one service can learn of another, what only operators set, and where secrets do not go."""
 
-import asyncio
 import socket
 import struct
-from types import SimpleNamespace
 
 import pytest
+from grpc import StatusCode
 
-from controlplane.api.auth import Caller
-from controlplane.api.marketplace import quote
-from controlplane.runtime.errors import PlanningError
-from controlplane.store.tokens import Role, Token
-from edgemarket import Bid, Service
+from edgemarket import Bid, CallError, Service
 from edgemarket.internal.settings import Address
 from edgemarket.v1 import access_pb2 as access
 from edgemarket.v1 import marketplace_pb2 as market
@@ -19,8 +14,8 @@ from edgemarket.v1 import operator_pb2 as operator
 from tests.deploy.commands import cli
 from tests.deploy.site import contents
 from tests.security.test_access import RPCS
-from tests.security.world import POOLS, put_application, put_service, put_traffic, put_user
-from tests.support.pools import bidder, buyer
+from tests.security.world import POOLS, Guarded, put_application, put_service, put_traffic, put_user
+from tests.support.pools import bidder, buyer, market_pool
 from tests.support.scripted_node import ScriptedNode
 from tests.support.waiting import until
 
@@ -127,16 +122,27 @@ def test_an_application_cannot_read_or_change_anothers_users(shared):
     assert owners[theirs] == VICTIM
 
 
-@pytest.mark.parametrize(("role", "shown"), [(Role.OPERATOR, True), (Role.SERVICE, False)])
-def test_only_an_operator_reads_the_faults_of_a_rejected_quote(role, shown):
-    async def plan(*_):
-        raise PlanningError("rejected", f"{VICTIM} spends more than {BUDGET}")
+# Loaded by every Python process of the controller; it acts in the workers only.
+FAULT_FINDER = f"""
+import sys
 
-    backend = SimpleNamespace(what_if=SimpleNamespace(plan=plan))
-    context = SimpleNamespace(pool=None, backend=backend, caller=Caller(Token("t", role)))
-    with pytest.raises(PlanningError) as raised:
-        asyncio.run(quote(market.QuoteRequest(), context))
-    assert reveals(str(raised.value)) == shown
+if "controlplane.runtime.worker_process" in sys.orig_argv:
+    from controlplane.mechanisms.market.mechanism import Market
+
+    Market.verify = lambda *_: ["{VICTIM} spends more than {BUDGET}"]
+"""
+
+
+def test_only_an_operator_reads_the_faults_of_a_rejected_quote(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(FAULT_FINDER)
+    guarded = Guarded(tmp_path / "controller", [market_pool()])
+    guarded.env["PYTHONPATH"] = str(tmp_path)
+    with guarded as controller:
+        for token, shown in ((controller.token, True), (controller.tenant("metro", "a"), False)):
+            with controller.client(token=token) as client, pytest.raises(CallError) as raised:
+                client.quote(bidder("a"))
+            assert raised.value.code is StatusCode.ABORTED
+            assert reveals(raised.value.message) == shown
 
 
 @pytest.mark.parametrize(("field", "value"), [("priority", -3), ("placement_cost", 0.5)])

@@ -1,5 +1,7 @@
 """A real Mosquitto on loopback, and what other tests need to start a server of their own."""
 
+import contextlib
+import itertools
 import os
 import shutil
 import socket
@@ -9,11 +11,22 @@ from pathlib import Path
 
 import pytest
 
+_BLOCK, _BLOCKS = 1000, 12
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "").removeprefix("gw") or os.getpid())
+_FIRST_PORT = 20_000 + _WORKER % _BLOCKS * _BLOCK
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + _BLOCK))
+
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """From this process's own block, below the ports that the kernel hands out.
+
+    So nothing takes it before its server has started, or while that restarts.
+    """
+    for port in itertools.islice(_PORTS, _BLOCK):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise RuntimeError(f"no port is free from {_FIRST_PORT}")
 
 
 def require(binary):
