@@ -1,11 +1,10 @@
 """Carries private bids from one epoch of a running pool to the next."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from controlplane.mechanisms.market.plan import MarketPlan
-from controlplane.mechanisms.market.rounds import SETTLED, BiddingRounds
+from controlplane.mechanisms.market.rounds import SETTLED, BiddingRounds, within_budget
 from controlplane.mechanisms.market.scenario import MarketScenario, MarketService
 
 UNCHANGED = 2e-4
@@ -59,6 +58,5 @@ def _carried(service: MarketService, spend: Mapping[str, float], nodes: set[str]
     if not service.bid.private:
         return service
     kept = {node: money for node, money in spend.items() if node in nodes}
-    if (total := math.fsum(kept.values())) > service.bid.budget:
-        kept = {node: money / total * service.bid.budget for node, money in kept.items()}
+    kept = within_budget(kept, service.bid.budget)
     return service.model_copy(update={"bid": service.bid.model_copy(update={"spend": kept})})

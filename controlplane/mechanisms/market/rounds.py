@@ -24,6 +24,13 @@ _WINDOW = 4
 _CLEARING_S = 1.0
 
 
+def within_budget(bids: dict[str, float], budget: float) -> dict[str, float]:
+    """The bids, scaled down in proportion if they exceed the budget."""
+    if (total := math.fsum(bids.values())) > budget:
+        return {node: money / total * budget for node, money in bids.items()}
+    return bids
+
+
 class BiddingRounds:
     """One epoch's rounds, starting from the `spend` in the scenario. For one thread at a time."""
 
@@ -90,8 +97,7 @@ class BiddingRounds:
             and node in self.vcpus
             and node not in bidder.avoid_nodes
         }
-        if (total := math.fsum(bids.values())) > bidder.bid.budget:
-            bids = {node: money / total * bidder.bid.budget for node, money in bids.items()}
+        bids = within_budget(bids, bidder.bid.budget)
         self._spend[name] = {node: money for node, money in bids.items() if money >= NEGLIGIBLE}
 
     def _clear(self, start: Floats | None) -> None:

@@ -3,9 +3,8 @@
 import hashlib
 import json
 
-from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, unused-ignore]
-
 from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.market.linear import one_thread
 from controlplane.mechanisms.pricing.auto import by_search
 from controlplane.mechanisms.pricing.decode import to_plan
 from controlplane.mechanisms.pricing.paper import by_duality, by_kkt
@@ -29,7 +28,6 @@ _METHODS: dict[str, Method] = {
 }
 _POSTED_SHARE = 0.96
 _SPOT_SHARE = 0.12
-_THREAD_POOLS = ThreadpoolController()
 
 
 def solve(
@@ -45,7 +43,7 @@ def solve(
     has_bids = any(service.bid for service in scenario.services)
     posted = deadline.share(_POSTED_SHARE - _SPOT_SHARE * has_bids)
     # The searches fill both cores themselves, and BLAS threads that spin beside them slow them.
-    with _THREAD_POOLS.limit(limits=1, user_api="blas"):
+    with one_thread():
         if not problem.placeable.any():
             answer = Answer(cloud_only(problem), 0.0, True)
         elif previous:
