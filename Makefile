@@ -7,7 +7,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 dev: .venv/installed  ## Run the demo, or `make dev ARGS=scenario.yaml`
 	$(BIN)/edgemarket dev $(ARGS)
 
-test: .venv/tools  ## Run the tests, or `make test ARGS=tests/market`
+test: .venv/tools  ## Run the tests, or `make test ARGS=tests/mechanisms/market`
 	@# Compile the pricing kernels once, not in every test process.
 	$(BIN)/python -c 'from controlplane.mechanisms.registry import MECHANISMS as m; m["pricing"].load_solvers()'
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)

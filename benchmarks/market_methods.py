@@ -9,7 +9,7 @@ import statistics
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.market.fairness import fairness
-from controlplane.mechanisms.market.generator import MarketSettings
+from controlplane.mechanisms.market.generate import MarketSettings
 from controlplane.mechanisms.market.mechanism import Market
 from controlplane.mechanisms.market.rounds import SETTLED, BiddingRounds
 from controlplane.mechanisms.market.scenario import Bid

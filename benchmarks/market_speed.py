@@ -14,11 +14,11 @@ import time
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.market.clearing import clear
-from controlplane.mechanisms.market.conversion import from_plan, to_arrays
 from controlplane.mechanisms.market.convex import convex_prices
 from controlplane.mechanisms.market.finishing import residual
-from controlplane.mechanisms.market.generator import MarketSettings
+from controlplane.mechanisms.market.generate import MarketSettings
 from controlplane.mechanisms.market.mechanism import Market
+from controlplane.mechanisms.market.problem import from_plan, to_arrays
 
 SIZES = ("1000x100", "5000x300")
 MS_PER_KM_FOR_40_PERCENT = 3.0

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from controlplane.mechanisms.network.generate import PAPER_SIZES
+from controlplane.mechanisms.network.generate_flags import NetworkSettings
 from controlplane.mechanisms.network.mechanism import Network
-from controlplane.mechanisms.network.settings import NetworkSettings
 from controlplane.mechanisms.network.traffic import Traffic
 from controlplane.mechanisms.planning import make_plan
 

@@ -11,8 +11,8 @@ import resource
 import sys
 import time
 
+from controlplane.mechanisms.network.generate_flags import NetworkSettings
 from controlplane.mechanisms.network.mechanism import Network
-from controlplane.mechanisms.network.settings import NetworkSettings
 from controlplane.mechanisms.planning import make_plan
 
 CASES = (

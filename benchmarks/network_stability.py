@@ -5,8 +5,8 @@ python -m benchmarks.network_stability
 
 import random
 
+from controlplane.mechanisms.network.generate_flags import NetworkSettings
 from controlplane.mechanisms.network.mechanism import Network
-from controlplane.mechanisms.network.settings import NetworkSettings
 from controlplane.mechanisms.planning import make_plan
 
 EPOCHS = 12

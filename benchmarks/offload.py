@@ -11,7 +11,7 @@ import resource
 import statistics
 import sys
 
-from controlplane.mechanisms.offload.generator import OffloadSettings, generate
+from controlplane.mechanisms.offload.generate import OffloadSettings, generate
 from controlplane.mechanisms.planning import make_plan
 
 METHODS = ("auto", "heuristic", "tabu", "tabu-random", "heuristic-all-orders")

@@ -8,7 +8,7 @@ import argparse
 
 from controlplane.mechanisms.planning import make_plan
 from controlplane.mechanisms.pricing.generate import generate
-from controlplane.mechanisms.pricing.settings import PricingSettings
+from controlplane.mechanisms.pricing.generate_flags import PricingSettings
 
 SIZES = ("2x4x6", "4x4x6", "6x4x6", "10x4x4", "10x4x6", "10x4x8", "10x4x10", "10x6x6", "10x8x6")
 CAPACITIES = {"scarce": 0.0, "roomy": 0.8}

@@ -7,7 +7,7 @@ import statistics
 
 from controlplane.mechanisms.planning import make_plan
 from controlplane.mechanisms.pricing.generate import CLOUD_PRICE, generate
-from controlplane.mechanisms.pricing.settings import PricingSettings
+from controlplane.mechanisms.pricing.generate_flags import PricingSettings
 
 SEEDS = range(5)
 TIME_LIMIT_S = 100

@@ -6,9 +6,9 @@ import random
 
 from controlplane.mechanisms.planning import make_plan
 from controlplane.mechanisms.pricing.generate import generate
+from controlplane.mechanisms.pricing.generate_flags import PricingSettings
 from controlplane.mechanisms.pricing.mechanism import Pricing
 from controlplane.mechanisms.pricing.scenario import PricingScenario
-from controlplane.mechanisms.pricing.settings import PricingSettings
 
 NOISE = 0.05
 

@@ -11,10 +11,10 @@ from google.protobuf.message import Message
 from controlplane.api import views
 from controlplane.api.auth import Access
 from controlplane.api.rpc import Context, fields_under, rpc
-from controlplane.runtime.book import Book
+from controlplane.runtime.epoch.quotes import QUOTE_TIME_LIMIT_S
 from controlplane.runtime.errors import NotNowError, PlanningError
-from controlplane.runtime.orders import is_private
-from controlplane.runtime.what_if import QUOTE_TIME_LIMIT_S
+from controlplane.runtime.orders.book import Book
+from controlplane.runtime.orders.order import is_private
 from controlplane.store import ledger
 from controlplane.store.entries import Document, Edit
 from edgemarket.internal.messages import to_document, to_message

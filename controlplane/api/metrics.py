@@ -12,8 +12,8 @@ from prometheus_client import ProcessCollector
 from prometheus_client.utils import floatToGoString
 
 from controlplane.api import views
-from controlplane.runtime.pool import InForce, Pool
-from controlplane.runtime.seat import Seat
+from controlplane.runtime.epoch.pool import InForce, Pool
+from controlplane.runtime.leadership import Seat
 
 _GAUGES: dict[str, tuple[str, tuple[str, ...]]] = {
     "leader": ("1 while this controller leads.", ()),

@@ -6,8 +6,8 @@ from controlplane.api import views
 from controlplane.api.auth import Access
 from controlplane.api.marketplace import put_order
 from controlplane.api.rpc import Context, rpc
+from controlplane.runtime.epoch.traffic import ANYWHERE
 from controlplane.runtime.errors import NotFoundError, NotNowError
-from controlplane.runtime.traffic import ANYWHERE
 from controlplane.store.entries import Edit
 from edgemarket.internal.messages import to_document
 from edgemarket.v1 import offload_pb2 as pb

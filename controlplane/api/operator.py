@@ -6,9 +6,9 @@ from controlplane.api import views
 from controlplane.api.auth import Access
 from controlplane.api.marketplace import order_edit
 from controlplane.api.rpc import Context, fields_under, page_size, rpc
-from controlplane.runtime.book import NODE, Scheduling
+from controlplane.runtime.epoch.pool import Pool
 from controlplane.runtime.errors import NotFoundError, NotNowError
-from controlplane.runtime.pool import Pool
+from controlplane.runtime.orders.book import NODE, Scheduling
 from controlplane.store import history, ledger
 from controlplane.store.entries import Edit
 from controlplane.store.plans import unpack

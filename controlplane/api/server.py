@@ -21,13 +21,13 @@ from controlplane.api.auth import Authenticator
 from controlplane.api.console import routes as console
 from controlplane.api.limits import Limiter
 from controlplane.api.rpc import Backend, service_handler
-from controlplane.runtime.broker import embedded_broker
 from controlplane.runtime.config import Config
-from controlplane.runtime.jobs import Planner
-from controlplane.runtime.seat import Seat
+from controlplane.runtime.epoch.quotes import WhatIf
+from controlplane.runtime.leadership import Seat
+from controlplane.runtime.mqtt.broker import embedded_broker
+from controlplane.runtime.solving.jobs import Planner
+from controlplane.runtime.solving.workers import LocalWorkers
 from controlplane.runtime.telemetry import Telemetry
-from controlplane.runtime.what_if import WhatIf
-from controlplane.runtime.workers import LocalWorkers
 from controlplane.store.database import Database
 from edgemarket.internal.channels import SERVER_OPTIONS
 from edgemarket.internal.files import exclusive_folder
@@ -135,7 +135,7 @@ def _planner(config: Config) -> Planner:
         return LocalWorkers(config.workers)
     if not importlib.util.find_spec("distributed"):
         raise InputError.of("dask", "needs the `dask` extra: pip install 'edgemarket[dask]'")
-    from controlplane.runtime.cluster import DaskWorkers
+    from controlplane.runtime.solving.dask_workers import DaskWorkers
 
     return DaskWorkers(config.dask)
 

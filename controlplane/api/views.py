@@ -8,9 +8,9 @@ from google.protobuf import json_format
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from controlplane.mechanisms.outcome import NodeOutcome, Outcome
-from controlplane.runtime.member import Health
-from controlplane.runtime.pool import Pool
-from controlplane.runtime.traffic import traffic_splits
+from controlplane.runtime.epoch.pool import Pool
+from controlplane.runtime.epoch.traffic import traffic_splits
+from controlplane.runtime.nodes.liveness import Health
 from controlplane.store import ledger
 from controlplane.store.history import Epoch
 from edgemarket.internal.messages import to_message

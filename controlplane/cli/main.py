@@ -12,13 +12,21 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 import grpc
 
-from controlplane.cli import daemon, database, get, money, offline, steer, tokens  # noqa: F401
-from controlplane.cli.compare import compare
-from controlplane.cli.explain import app as explain_app
-from controlplane.cli.importing import import_scenario
+from controlplane.cli import serve
+from controlplane.cli.compare.command import compare
+from controlplane.cli.files import plan
+from controlplane.cli.files.explain import app as explain_app
+from controlplane.cli.files.importing import import_scenario
+from controlplane.cli.files.schemas import schema
 from controlplane.cli.provision import commands as provision
-from controlplane.cli.schemas import schema
-from controlplane.cli.streams import guarded_streams
+from controlplane.cli.provision import database
+from controlplane.cli.remote import (
+    get,
+    ledger,  # noqa: F401
+    steer,
+    tokens,
+)
+from controlplane.cli.terminal.streams import guarded_streams
 from controlplane.mechanisms.planning import PlanRejectedError
 from controlplane.mechanisms.registry import MECHANISMS
 from controlplane.store.errors import StoreError
@@ -43,7 +51,7 @@ def root(
     """Price and allocate edge computing capacity."""
 
 
-for command in (daemon.dev, daemon.serve, offline.plan, offline.verify):
+for command in (serve.dev, serve.serve, plan.plan, plan.verify):
     app.command()(command)
 app.command()(compare)
 app.command("import")(import_scenario)
@@ -52,7 +60,7 @@ app.add_typer(explain_app)
 
 generate = typer.Typer(help="Print a seeded scenario.", no_args_is_help=True)
 for name, mechanism in MECHANISMS.items():
-    generate.command(name)(offline.generate_command(mechanism))
+    generate.command(name)(plan.generate_command(mechanism))
 app.add_typer(generate, name="generate")
 app.add_typer(get.app, name="get")
 app.add_typer(steer.app)

@@ -11,7 +11,7 @@ from google.protobuf.message import Message
 
 from controlplane.mechanisms.interface import Contents
 from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism
-from controlplane.runtime.roster import MEASURED_FIELDS
+from controlplane.runtime.nodes.facts import MEASURED_FIELDS
 from controlplane.scenario.types import Scenario
 from edgeagent.config import AgentConfig
 from edgemarket.internal.messages import to_message

@@ -20,8 +20,8 @@ from ortools.math_opt.core.python import solver
 from pybind11_abseil.status import StatusNotOk
 from scipy import sparse
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
+from controlplane.mechanisms.arrays import Floats, Indices
+
 Engine = Literal["glop", "highs", "scip"]
 
 _ENGINES = {

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism, mechanism_of
-from controlplane.runtime.orders import defaults_problems
-from controlplane.runtime.roster import settings_problems
+from controlplane.runtime.nodes.facts import settings_problems
+from controlplane.runtime.orders.order import defaults_problems
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.channels import DEFAULT_SERVER
 from edgemarket.internal.schema import (

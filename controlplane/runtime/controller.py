@@ -8,10 +8,10 @@ from typing import NoReturn
 
 import aiomqtt
 
+from controlplane.runtime.epoch.pool import Pool, Shared
 from controlplane.runtime.errors import NotFoundError
-from controlplane.runtime.inbox import Inbox
-from controlplane.runtime.intake import Intake
-from controlplane.runtime.pool import Pool, Shared
+from controlplane.runtime.mqtt.reader import Intake
+from controlplane.runtime.mqtt.router import Inbox
 from controlplane.store import calls, history
 from controlplane.store.errors import StoreError
 from edgemarket.internal import mqtt, topics

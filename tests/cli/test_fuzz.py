@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controlplane.cli.order_files import read_message
-from controlplane.cli.output import yaml_text
+from controlplane.cli.remote.order_files import read_message
+from controlplane.cli.terminal.output import yaml_text
 from controlplane.mechanisms.registry import MECHANISMS
 from controlplane.runtime.config import Config
 from edgeagent.config import AgentConfig
@@ -19,7 +19,7 @@ from edgemarket.v1.service_pb2 import Service
 from tests.cli.commands import edgemarket
 from tests.cli.scenarios import MARKET, PRICING, generated, save
 from tests.cli.test_schemas import EXAMPLES
-from tests.importing.files import DATA
+from tests.scenario.importing.files import DATA
 
 FEW = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", "12")))
 

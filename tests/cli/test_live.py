@@ -2,7 +2,7 @@
 
 import pytest
 
-from controlplane.cli.offline import read_scenario
+from controlplane.cli.files.plan import read_scenario
 from controlplane.mechanisms.registry import parse_scenario
 from tests.cli.commands import edgemarket, refusal
 from tests.cli.test_process import HEAVY, modules_loaded_by

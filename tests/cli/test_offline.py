@@ -1,6 +1,6 @@
 import pytest
 
-from controlplane.cli.offline import read_scenario
+from controlplane.cli.files.plan import read_scenario
 from controlplane.mechanisms.registry import MECHANISMS, parse_scenario
 from tests.cli.commands import edgemarket, refusal
 from tests.cli.scenarios import MARKET, PRICING, generated, save

@@ -6,8 +6,8 @@ import pytest
 import yaml
 from jsonschema import Draft202012Validator
 
-from controlplane.cli.offline import read_scenario
-from controlplane.cli.schemas import json_schema
+from controlplane.cli.files.plan import read_scenario
+from controlplane.cli.files.schemas import json_schema
 from controlplane.mechanisms.registry import MECHANISMS
 from controlplane.runtime.config import Config
 from edgeagent.config import AgentConfig

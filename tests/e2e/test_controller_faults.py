@@ -16,7 +16,7 @@ from tests.support.waiting import until
 SABOTAGE = """
 import os, sys, time
 
-if "controlplane.runtime.worker_process" in sys.orig_argv:
+if "controlplane.runtime.solving.worker_process" in sys.orig_argv:
     from controlplane.mechanisms.market.mechanism import Market
 
     honest = Market.solve

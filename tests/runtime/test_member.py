@@ -4,7 +4,7 @@ import itertools
 import random
 
 from controlplane.runtime.config import Patience
-from controlplane.runtime.member import Health, Member
+from controlplane.runtime.nodes.liveness import Health, Member
 from edgemarket.v1.agent_pb2 import Farewell, Report
 
 _counter = itertools.count(1)

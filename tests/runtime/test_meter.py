@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
-from controlplane.runtime.member import Running
-from controlplane.runtime.meter import Meter
+from controlplane.runtime.billing.meter import Meter
+from controlplane.runtime.nodes.liveness import Running
 from controlplane.store.ledger import Account
 from edgemarket.v1.agent_pb2 import DesiredState
 

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from controlplane.runtime.workers import Turns
+from controlplane.runtime.solving.workers import Turns
 
 
 class Solves:

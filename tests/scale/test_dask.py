@@ -25,7 +25,7 @@ POOLS = ("p1", "p2", "p3", "quick")
 SABOTAGE = """
 import os, pathlib, sys, time
 
-if "controlplane.runtime.worker_process" in sys.orig_argv:
+if "controlplane.runtime.solving.worker_process" in sys.orig_argv:
     from controlplane.mechanisms.market.mechanism import Market
 
     honest = Market.solve

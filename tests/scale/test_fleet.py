@@ -6,11 +6,11 @@ import random
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.load.rig import Rig, market, total, until
-from controlplane.runtime.changes import Changes
 from controlplane.runtime.config import PoolConfig
-from controlplane.runtime.fleet import Fleet
-from controlplane.runtime.member import Health, Member
+from controlplane.runtime.nodes.fleet import Fleet
+from controlplane.runtime.nodes.liveness import Health, Member
 from controlplane.runtime.telemetry import Telemetry
+from controlplane.runtime.watchers import Changes
 from edgemarket import Service, Workload
 from edgemarket.v1 import marketplace_pb2
 from edgemarket.v1.agent_pb2 import Farewell, Report

@@ -5,8 +5,8 @@ import asyncio
 import aiomqtt
 import pytest
 
-from controlplane.runtime.dispatch import Dispatcher
-from controlplane.runtime.intake import Intake
+from controlplane.runtime.mqtt.publisher import Dispatcher
+from controlplane.runtime.mqtt.reader import Intake
 from edgemarket._connection import Connection
 from edgemarket.internal.tasks import first_of
 from edgemarket.v1.agent_pb2 import DesiredState

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.cli.output import yaml_text
+from controlplane.cli.terminal.output import yaml_text
 from edgemarket.internal import documents, files
 from edgemarket.internal.files import exclusive_folder, read_document, write_atomically
 from edgemarket.internal.schema import Amount, Id, InputError, Model

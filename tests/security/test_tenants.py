@@ -126,7 +126,7 @@ def test_an_application_cannot_read_or_change_anothers_users(shared):
 FAULT_FINDER = f"""
 import sys
 
-if "controlplane.runtime.worker_process" in sys.orig_argv:
+if "controlplane.runtime.solving.worker_process" in sys.orig_argv:
     from controlplane.mechanisms.market.mechanism import Market
 
     Market.verify = lambda *_: ["{VICTIM} spends more than {BUDGET}"]

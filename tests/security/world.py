@@ -5,7 +5,7 @@ import grpc
 from controlplane.store import tokens
 from edgemarket._connection import method_path
 from edgemarket.v1 import access_pb2, marketplace_pb2, network_pb2, offload_pb2
-from tests.offload.scenarios import application, user
+from tests.mechanisms.offload.scenarios import application, user
 from tests.support.pools import bidder, buyer, market_pool, pricing_pool
 from tests.support.processes import Controller, response_type
 

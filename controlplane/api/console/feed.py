@@ -14,9 +14,9 @@ from controlplane.api.console.encoding import encode
 from controlplane.api.console.prices import Bands, price_bands
 from controlplane.api.console.status import status_view
 from controlplane.mechanisms.outcome import Outcome
-from controlplane.runtime import jobs
-from controlplane.runtime.pool import InForce, Pool
-from controlplane.runtime.seat import Seat
+from controlplane.runtime.epoch.pool import InForce, Pool
+from controlplane.runtime.leadership import Seat
+from controlplane.runtime.solving import jobs
 from controlplane.store import history
 from controlplane.store.database import Database
 from controlplane.store.errors import StoreError

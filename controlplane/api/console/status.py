@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from controlplane.api import views
-from controlplane.runtime.book import Scheduling
-from controlplane.runtime.member import Health
-from controlplane.runtime.pool import Pool
-from controlplane.runtime.seat import Seat
+from controlplane.runtime.epoch.pool import Pool
+from controlplane.runtime.leadership import Seat
+from controlplane.runtime.nodes.liveness import Health
+from controlplane.runtime.orders.book import Scheduling
 
 
 def status_view(seat: Seat, pool: Pool) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-from controlplane.cli.output import printable
 from controlplane.cli.provision.layout import Layout, local, read_layout
+from controlplane.cli.terminal.output import printable
 from edgemarket.internal.files import read_document
 from edgemarket.internal.schema import Id, InputError, Model, Violation, parse
 from edgemarket.internal.settings import Address

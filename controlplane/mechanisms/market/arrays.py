@@ -6,11 +6,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 
 HIGHEST_PRICE = 1e60
 """Above any price that the largest budgets can make, and far from overflow."""

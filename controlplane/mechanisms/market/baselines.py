@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.arrays import Equilibrium, Floats, MarketArrays
+from controlplane.mechanisms.market.arrays import Equilibrium, MarketArrays
 from controlplane.mechanisms.market.rationing import trimmed
 
 

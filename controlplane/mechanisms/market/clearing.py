@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.arrays import Equilibrium, Floats, Indices, MarketArrays
+from controlplane.mechanisms.market.arrays import Equilibrium, MarketArrays
 from controlplane.mechanisms.market.finishing import finish
 from controlplane.mechanisms.market.rationing import opening_prices, rationed
 from controlplane.mechanisms.market.smoothing import smoothed_prices

@@ -12,8 +12,9 @@ from cvxpy.atoms.affine.binary_operators import multiply
 from cvxpy.atoms.elementwise.log import log
 from scipy import sparse
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.arrays import Floats, MarketArrays
+from controlplane.mechanisms.market.arrays import MarketArrays
 
 
 def convex_prices(market: MarketArrays, deadline: Deadline) -> Floats | None:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controlplane.mechanisms.market.arrays import Floats, MarketArrays
+from controlplane.mechanisms.arrays import Floats
+from controlplane.mechanisms.market.arrays import MarketArrays
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.arrays import Floats, MarketArrays
+from controlplane.mechanisms.market.arrays import MarketArrays
 from controlplane.mechanisms.market.demand import soft_demand
 from controlplane.mechanisms.market.rationing import opening_bids, opening_prices, prices_of
 

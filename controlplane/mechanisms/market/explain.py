@@ -8,8 +8,8 @@ import numpy as np
 
 from controlplane.mechanisms.interface import Deadline, Table
 from controlplane.mechanisms.market.clearing import NO_PAIRS, clear_tuned
-from controlplane.mechanisms.market.conversion import to_arrays
 from controlplane.mechanisms.market.plan import MarketPlan
+from controlplane.mechanisms.market.problem import to_arrays
 from controlplane.mechanisms.market.report import caveat
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario, MarketService
 from controlplane.mechanisms.market.valuation import service_values

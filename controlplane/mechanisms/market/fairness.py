@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from controlplane.mechanisms.market.arrays import Floats, MarketArrays, totals
-from controlplane.mechanisms.market.conversion import declared_arrays, entries
+from controlplane.mechanisms.arrays import Floats
+from controlplane.mechanisms.market.arrays import MarketArrays, totals
 from controlplane.mechanisms.market.plan import MarketPlan
+from controlplane.mechanisms.market.problem import declared_arrays, entries
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario
 
 _WORK_PER_PAIR = 100

@@ -10,14 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from controlplane.mechanisms.market.arrays import (
-    HIGHEST_PRICE,
-    Equilibrium,
-    Floats,
-    Indices,
-    MarketArrays,
-    totals,
-)
+from controlplane.mechanisms.arrays import Floats, Indices
+from controlplane.mechanisms.market.arrays import HIGHEST_PRICE, Equilibrium, MarketArrays, totals
 from controlplane.mechanisms.market.forest import Forest, Rooted
 from controlplane.mechanisms.market.pivoting import plant, settle
 from controlplane.mechanisms.market.ties import COARSE, FINE, nudged

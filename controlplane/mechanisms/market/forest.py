@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from controlplane.mechanisms.market.arrays import Floats, Indices, MarketArrays, Mask, totals
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
+from controlplane.mechanisms.market.arrays import MarketArrays, totals
 
 BALANCED = 1e-13
 """Supply and demand this close, relative to each other, are equal but for rounding."""

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, unused-ignore]
 
-from controlplane.mechanisms.market.arrays import Floats, Indices
+from controlplane.mechanisms.arrays import Floats, Indices
 
 _LARGEST_FACTORED = 1500
 _POOLS = ThreadpoolController()

@@ -3,7 +3,7 @@
 import importlib
 
 from controlplane.mechanisms.interface import Contents, Deadline, Mechanism, Rounds, Table
-from controlplane.mechanisms.market.generator import MarketSettings, generate
+from controlplane.mechanisms.market.generate import MarketSettings, generate
 from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
 from controlplane.mechanisms.market.scenario import MarketNode, MarketScenario, MarketService
 from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
@@ -21,13 +21,13 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
     takes_private_bids = True
 
     def load_solvers(self) -> None:
-        for module in ("convex", "methods", "verify"):
+        for module in ("convex", "solve", "verify"):
             importlib.import_module(f"{__package__}.{module}")
 
     def solve(
         self, scenario: MarketScenario, method: str, deadline: Deadline, previous: MarketPlan | None
     ) -> MarketPlan:
-        from controlplane.mechanisms.market.methods import solve
+        from controlplane.mechanisms.market.solve import solve
 
         return solve(scenario, method, deadline, previous)
 

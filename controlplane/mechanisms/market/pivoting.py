@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controlplane.mechanisms.market.arrays import Floats, Indices, MarketArrays, Mask
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
+from controlplane.mechanisms.market.arrays import MarketArrays
 from controlplane.mechanisms.market.forest import Forest, Rooted, first_least, first_where
 
 _LEVEL = 1e-13

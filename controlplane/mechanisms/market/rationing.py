@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from controlplane.mechanisms.market.arrays import Equilibrium, Floats, MarketArrays
+from controlplane.mechanisms.arrays import Floats
+from controlplane.mechanisms.market.arrays import Equilibrium, MarketArrays
 
 _NEARLY_BEST = 1.01
 _DUST = 1e-7

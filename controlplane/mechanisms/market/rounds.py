@@ -10,10 +10,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.arrays import Floats, totals
+from controlplane.mechanisms.market.arrays import totals
 from controlplane.mechanisms.market.clearing import NO_PAIRS, clear_tuned
-from controlplane.mechanisms.market.conversion import declared_arrays, entries, fixed_spending
+from controlplane.mechanisms.market.problem import declared_arrays, entries, fixed_spending
 from controlplane.mechanisms.market.rationing import prices_of
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario
 

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.arrays import Floats, Indices, MarketArrays
+from controlplane.mechanisms.market.arrays import MarketArrays
 from controlplane.mechanisms.market.demand import Demand, soft_demand
 from controlplane.mechanisms.market.linear import one_thread, solve_coupled
 from controlplane.mechanisms.market.rationing import opening_prices

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from controlplane.mechanisms.market.arrays import Floats, Indices, MarketArrays
+from controlplane.mechanisms.arrays import Floats, Indices
+from controlplane.mechanisms.market.arrays import MarketArrays
 
 COARSE = 1e-7
 """A nudge that Newton's method can still see."""

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Floats
 from controlplane.mechanisms.network import paths
 from controlplane.mechanisms.network.dynamics import minimise_potential, respond
 from controlplane.mechanisms.network.game import Game

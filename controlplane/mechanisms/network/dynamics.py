@@ -9,8 +9,8 @@ from cvxpy.atoms.affine.binary_operators import multiply
 from cvxpy.atoms.elementwise.inv_pos import inv_pos
 from scipy import sparse
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Floats
 from controlplane.mechanisms.network.game import Game, minimise
 
 

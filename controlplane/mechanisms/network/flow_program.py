@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Floats, Indices, Result
+from controlplane.mechanisms.linear import Result
 from controlplane.mechanisms.network.problem import Design, Offer, Problem, Route
 from controlplane.mechanisms.network.queues import Answer, Goal, Queues
 

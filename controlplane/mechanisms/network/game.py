@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Floats, Indices
 from controlplane.mechanisms.network.problem import OVERLOAD
 
 DENSE_ROUTES = 80

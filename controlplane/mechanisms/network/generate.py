@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from controlplane.mechanisms.network.generate_flags import NetworkSettings
 from controlplane.mechanisms.network.scenario import (
     NetworkNode,
     NetworkPolicy,
     NetworkScenario,
     Request,
 )
-from controlplane.mechanisms.network.settings import NetworkSettings
 from controlplane.scenario.real_topologies import load_demands, load_topology
 from controlplane.scenario.types import Link, Site
 from edgemarket.internal.schema import InputError

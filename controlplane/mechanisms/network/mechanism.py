@@ -2,6 +2,7 @@
 
 from controlplane.mechanisms.interface import Contents, Deadline, Mechanism, Table
 from controlplane.mechanisms.network import report
+from controlplane.mechanisms.network.generate_flags import NetworkSettings
 from controlplane.mechanisms.network.plan import LEADER_OPTIMAL, NetworkPlan
 from controlplane.mechanisms.network.scenario import (
     LinkChange,
@@ -9,7 +10,6 @@ from controlplane.mechanisms.network.scenario import (
     NetworkScenario,
     Request,
 )
-from controlplane.mechanisms.network.settings import NetworkSettings
 from controlplane.mechanisms.outcome import Outcome
 
 

@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from controlplane.mechanisms.linear import Floats
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.network.problem import Problem, Route
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controlplane.mechanisms.linear import Floats
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.network.scenario import NetworkScenario
 
 OVERLOAD = 1e-10

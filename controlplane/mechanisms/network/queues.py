@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Floats, Indices, Program, Result, Status
+from controlplane.mechanisms.linear import Program, Result, Status
 from controlplane.mechanisms.network.problem import Design, Problem
 
 _TANGENTS = 7

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Indices
 from controlplane.mechanisms.network.problem import Design, Problem, Route
 from controlplane.mechanisms.network.queues import Answer, Goal, Queues, Surroundings
 

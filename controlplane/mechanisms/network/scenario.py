@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field
 
 from controlplane.mechanisms.interface import Buyer, Part
+from controlplane.mechanisms.stability import StabilityPolicy
 from controlplane.scenario.types import Link, NodeId, Scenario
 from edgemarket.internal.schema import Amount, Id, Model, Number, Violation, duplicates, unknown
 
@@ -17,7 +18,7 @@ Level = Annotated[Amount, Field(ge=1e-6)]
 Dynamics = Literal["sequential", "parallel", "potential"]
 
 
-class NetworkPolicy(Model):
+class NetworkPolicy(StabilityPolicy):
     levels_gbps: Annotated[tuple[Level, ...], Field(min_length=1, max_length=100)]
     budget_gbps: Amount
     compute_cost: Amount
@@ -30,12 +31,6 @@ class NetworkPolicy(Model):
     operator_latency_weight: Amount = 0.1
     dynamics: Dynamics = "sequential"
     """How followers answer the leader in the alternating method."""
-    move_cost: Amount = 0.0
-    """What starting or ending one request's use of one node is taken to cost. Not in `profit`."""
-    min_gain: Amount = 0.015
-    """The share of the objective that a new plan must add before it replaces the one in force."""
-    max_price_change: Amount | None = None
-    """How far a request's price at a node that it stays on may move in one epoch."""
 
 
 class NetworkNode(Model):

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Floats
 from controlplane.mechanisms.network.dynamics import minimise_potential
 from controlplane.mechanisms.network.game import DENSE_ROUTES, Game, minimise
 from controlplane.mechanisms.network.problem import OVERLOAD, Design, Offer, Problem

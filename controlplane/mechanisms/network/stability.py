@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from controlplane.mechanisms.linear import Floats
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.network.plan import NetworkPlan, RoutePlan
 from controlplane.mechanisms.network.problem import Design, Offer, Problem, Route
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.linear import Floats
 from controlplane.mechanisms.network.game import Game, minimise
 
 _ROUNDS = 6

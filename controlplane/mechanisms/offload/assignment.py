@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from controlplane.mechanisms.offload.demand import ROUNDING, Audience, Demand, Floats, Indices
+from controlplane.mechanisms.arrays import Floats, Indices
+from controlplane.mechanisms.offload.problem import ROUNDING, Audience, Demand
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,12 @@ from collections.abc import Collection
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline, Table
 from controlplane.mechanisms.offload import choice
-from controlplane.mechanisms.offload.demand import Demand, Floats
 from controlplane.mechanisms.offload.placement import Edge
 from controlplane.mechanisms.offload.plan import MODES, Mode, OffloadPlan
+from controlplane.mechanisms.offload.problem import Demand
 from controlplane.mechanisms.offload.report import WHOLE_EDGE, by_node, node_vcpus
 from controlplane.mechanisms.offload.scenario import Application, OffloadScenario, User
 from controlplane.mechanisms.offload.solve import optimum

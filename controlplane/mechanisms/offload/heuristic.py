@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.offload import relaxed
 from controlplane.mechanisms.offload.assignment import Assignment, Split
-from controlplane.mechanisms.offload.demand import Demand, Floats, running_total
+from controlplane.mechanisms.offload.problem import Demand, running_total
 
 SHORT_ORDER = 2
 """Orders that agree in this many leading applications count as one in the shortened list."""

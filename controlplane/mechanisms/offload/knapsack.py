@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.offload.demand import Floats, Indices
 from controlplane.mechanisms.offload.menu import Frontier
 
 NOISE = 1e-13

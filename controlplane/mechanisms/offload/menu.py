@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.offload.assignment import Split
-from controlplane.mechanisms.offload.demand import ROUNDING, Audience, Demand, Floats, Indices
+from controlplane.mechanisms.offload.problem import ROUNDING, Audience, Demand
 
 
 class Frontier(NamedTuple):

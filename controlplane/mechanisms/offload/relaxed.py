@@ -5,7 +5,7 @@ One limit on the mean response time stands for every user's own. Loads are reque
 
 import numpy as np
 
-from controlplane.mechanisms.offload.demand import Floats
+from controlplane.mechanisms.arrays import Floats
 
 
 def servers_alone(load: Floats, slack_s: Floats, service_s: Floats) -> Floats:

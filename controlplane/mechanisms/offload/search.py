@@ -11,12 +11,13 @@ from typing import Literal
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.offload import knapsack
 from controlplane.mechanisms.offload.assignment import Assignment
-from controlplane.mechanisms.offload.demand import ROUNDING, Demand, Floats, running_total
 from controlplane.mechanisms.offload.knapsack import NOISE, OutOfTimeError, Selection
 from controlplane.mechanisms.offload.menu import Menu
+from controlplane.mechanisms.offload.problem import ROUNDING, Demand, running_total
 
 EQUALLY_GOOD = 1e-11
 """Profits are equal if they differ by less than this share of revenue plus cost."""

@@ -5,12 +5,13 @@ from operator import attrgetter
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.offload.assignment import Assignment, Split
-from controlplane.mechanisms.offload.demand import Demand, Floats, Indices
 from controlplane.mechanisms.offload.heuristic import SHORT_ORDER, heuristic
 from controlplane.mechanisms.offload.placement import Edge
 from controlplane.mechanisms.offload.plan import MODES, FeePoint, Mode, OffloadPlan, Servers
+from controlplane.mechanisms.offload.problem import Demand
 from controlplane.mechanisms.offload.scenario import OffloadScenario
 from controlplane.mechanisms.offload.search import InForce, Result, search
 from controlplane.mechanisms.offload.tabu import tabu

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.offload.assignment import Assignment, Split
-from controlplane.mechanisms.offload.demand import Demand
+from controlplane.mechanisms.offload.problem import Demand
 
 _ITERATIONS = 500
 _MEMORY = 50

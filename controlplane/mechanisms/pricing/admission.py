@@ -10,16 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.problem import (
-    Flags,
-    Floats,
-    Problem,
-    Solution,
-    best_of,
-    cloud_only,
-)
+from controlplane.mechanisms.pricing.problem import Problem, Solution, best_of, cloud_only
 from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
 
 _PACKING_ROUNDS = 8
@@ -29,7 +23,7 @@ _LEVELS_TRIED = 5
 @dataclass(frozen=True)
 class Start:
     solution: Solution
-    candidates: Flags
+    candidates: Mask
     """The services that the pool could serve if each were alone, or that were not tested."""
 
     def admits_all(self, solution: Solution) -> bool:

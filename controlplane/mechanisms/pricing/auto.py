@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing import enumeration
 from controlplane.mechanisms.pricing.admission import Start, first_plan
@@ -23,7 +24,7 @@ from controlplane.mechanisms.pricing.optimality import (
 )
 from controlplane.mechanisms.pricing.pace import together
 from controlplane.mechanisms.pricing.polish import polish
-from controlplane.mechanisms.pricing.problem import Answer, Floats, Problem, Solution, best_of
+from controlplane.mechanisms.pricing.problem import Answer, Problem, Solution, best_of
 from controlplane.mechanisms.pricing.quota_search import QuotaSearch
 from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
 

@@ -14,10 +14,11 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, minimize
 
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.compiled import vector_kernel
 from controlplane.mechanisms.pricing.envy import envy_cuts
-from controlplane.mechanisms.pricing.problem import ROUNDING, Flags, Floats, Indices, Problem
+from controlplane.mechanisms.pricing.problem import ROUNDING, Problem
 
 # Smoothing at each stage, as a share of a typical margin.
 _ROUGH = (1.0, 0.3, 0.1, 0.03)
@@ -37,7 +38,7 @@ def _scan(
     lot_services: Indices,
     lots: Floats,
     lot_vcpus: Floats,
-    eligible: Flags,
+    eligible: Mask,
     saved_ms: Floats,
     tolls: Floats,
     smoothing: float,
@@ -83,7 +84,7 @@ class _OutOfTimeError(Exception):
 class Relaxation:
     """The tolled relaxation of one problem, with the lowest bound found so far."""
 
-    def __init__(self, problem: Problem, candidates: Flags) -> None:
+    def __init__(self, problem: Problem, candidates: Mask) -> None:
         self._problem = problem
         self._list_lots(candidates)
         self._list_offers()
@@ -245,7 +246,7 @@ class Relaxation:
         )
         return sales
 
-    def _list_lots(self, candidates: Flags) -> None:
+    def _list_lots(self, candidates: Mask) -> None:
         problem = self._problem
         demand = problem.demand * candidates[:, None]
         both = np.vstack([demand * (1 - problem.forced_share), demand * problem.forced_share])

@@ -11,19 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.admission import Start
 from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.problem import (
-    PROVEN,
-    Answer,
-    Flags,
-    Floats,
-    Indices,
-    Problem,
-    Solution,
-    best_of,
-)
+from controlplane.mechanisms.pricing.problem import PROVEN, Answer, Problem, Solution, best_of
 from controlplane.mechanisms.pricing.selection import Goal, Option, choose
 
 _MOST_RESPONSES = 100_000
@@ -39,7 +31,7 @@ class _Responses:
     shape: tuple[int, ...]
     prices: Floats
     """By posting and node."""
-    useful: Flags
+    useful: Mask
     least: Floats
     most: Floats
     """The range of what the service may buy of each node, among its best responses."""
@@ -88,7 +80,7 @@ def _optimise(
 
 
 def _list_responses(
-    followers: Followers, candidates: Flags, deadline: Deadline
+    followers: Followers, candidates: Mask, deadline: Deadline
 ) -> _Responses | None:
     """An offer that nothing is bought from only costs, and so does every set that contains it."""
     problem = followers.problem

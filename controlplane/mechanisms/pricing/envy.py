@@ -13,7 +13,8 @@ This holds for a service whose delay limit cannot bind, and whose budget cannot 
 import numpy as np
 from scipy import sparse
 
-from controlplane.mechanisms.pricing.problem import Floats, Indices, Problem
+from controlplane.mechanisms.arrays import Floats, Indices
+from controlplane.mechanisms.pricing.problem import Problem
 
 _THRESHOLDS = 24
 _LEAST_VIOLATION = 0.05

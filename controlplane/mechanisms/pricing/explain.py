@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline, Table
 from controlplane.mechanisms.pricing.plan import PricingPlan
-from controlplane.mechanisms.pricing.problem import Floats, Problem, build_problem, wanted
+from controlplane.mechanisms.pricing.problem import Problem, build_problem, wanted
 from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario, PricingService
 from controlplane.mechanisms.pricing.stability import InForce, resettled
 from controlplane.scenario.types import CLOUD

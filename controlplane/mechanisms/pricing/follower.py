@@ -5,9 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.linear import Program, Status
 from controlplane.mechanisms.pricing import simplex
-from controlplane.mechanisms.pricing.problem import ROUNDING, Floats, Indices, Problem, Purchase
+from controlplane.mechanisms.pricing.problem import ROUNDING, Problem, Purchase
 
 _FALLBACK_S = 2.0
 

@@ -4,13 +4,13 @@ import networkx as nx
 import numpy as np
 
 from controlplane.mechanisms.market.scenario import Bid
+from controlplane.mechanisms.pricing.generate_flags import PricingSettings
 from controlplane.mechanisms.pricing.scenario import (
     PricingNode,
     PricingPolicy,
     PricingScenario,
     PricingService,
 )
-from controlplane.mechanisms.pricing.settings import PricingSettings
 from controlplane.scenario.real_topologies import load_topology
 from controlplane.scenario.types import Link, Site
 from edgemarket.internal.schema import InputError

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.linear import Program
-from controlplane.mechanisms.pricing.problem import Flags, Floats, Indices, Problem
+from controlplane.mechanisms.pricing.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Prices:
     on: Indices
     digits: Indices
     steps: Floats
-    exists: Flags
+    exists: Mask
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def _binary_steps(menu: Floats) -> Floats:
     return np.append(menu[0], (menu[-1] - menu[0]) / (len(menu) - 1) * 2.0**bits)
 
 
-def _exclusive(problem: Problem, prices: Prices) -> Flags:
+def _exclusive(problem: Problem, prices: Prices) -> Mask:
     """The digits of which a node that is on sets exactly one."""
     first = np.arange(prices.exists.shape[1]) == 0
     return np.asarray(prices.exists & (first | ~problem.ranged[:, None]))
@@ -233,7 +234,7 @@ def _at_most(program: Program, left: Indices, right: Indices, factor: Floats | f
     program.add(rows, right, -factor)
 
 
-def _sums_to(program: Program, parts: Indices, weights: Flags | float, total: Indices) -> None:
+def _sums_to(program: Program, parts: Indices, weights: Mask | float, total: Indices) -> None:
     rows = program.rows(total.shape, 0.0, 0.0)
     program.add(rows[..., None], parts, weights)
     program.add(rows, total, -1.0)

@@ -3,9 +3,9 @@
 from controlplane.mechanisms.interface import Deadline, Mechanism, Table
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.mechanisms.pricing import report
+from controlplane.mechanisms.pricing.generate_flags import PricingSettings
 from controlplane.mechanisms.pricing.plan import METHODS, PricingPlan
 from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario, PricingService
-from controlplane.mechanisms.pricing.settings import PricingSettings
 
 
 class Pricing(Mechanism[PricingScenario, PricingPlan]):

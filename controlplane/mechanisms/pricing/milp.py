@@ -6,20 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.linear import Result, Status
 from controlplane.mechanisms.pricing import selection
 from controlplane.mechanisms.pricing.admission import Start
 from controlplane.mechanisms.pricing.follower import Followers
 from controlplane.mechanisms.pricing.leader import Leader, decode_prices, formulate, profit_terms
-from controlplane.mechanisms.pricing.problem import (
-    PROVEN,
-    Answer,
-    Floats,
-    Problem,
-    Solution,
-    best_of,
-)
+from controlplane.mechanisms.pricing.problem import PROVEN, Answer, Problem, Solution, best_of
 from controlplane.mechanisms.pricing.turns import Stock, within_quotas
 
 Conditions = Callable[[Leader], None]

@@ -11,17 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.follower import Followers
 from controlplane.mechanisms.pricing.pace import between, paced
-from controlplane.mechanisms.pricing.problem import (
-    ROUNDING,
-    Flags,
-    Floats,
-    Problem,
-    Solution,
-    best_of,
-)
+from controlplane.mechanisms.pricing.problem import ROUNDING, Problem, Solution, best_of
 from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
 
 _MOVES_PER_ROUND = 20
@@ -46,7 +40,7 @@ _Move = tuple[list[float], dict[int, set[int]]]
 class OfferSearch:
     """Plain lists, because a move touches only a few numbers."""
 
-    def __init__(self, problem: Problem, candidates: Flags, seed: int) -> None:
+    def __init__(self, problem: Problem, candidates: Mask, seed: int) -> None:
         self._problem, self._followers = problem, Followers(problem)
         self._random = random.Random(seed)
         self._remembered: dict[tuple[int, tuple[int, ...], tuple[float, ...]], _Response] = {}

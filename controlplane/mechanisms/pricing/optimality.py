@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.linear import Program
 from controlplane.mechanisms.pricing.leader import Leader
-from controlplane.mechanisms.pricing.problem import Floats, Indices
 
 
 @dataclass(frozen=True)

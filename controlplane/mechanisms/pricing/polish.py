@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.problem import Floats, Purchase, Solution, best_of
+from controlplane.mechanisms.pricing.problem import Purchase, Solution, best_of
 from controlplane.mechanisms.pricing.turns import CRUMB, Stock, buying_order
 
 _NEW_NODES_TRIED = 3

@@ -5,18 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.pricing.scenario import (
     NEGLIGIBLE_VCPUS,
     PricingScenario,
     PricingService,
 )
 from controlplane.scenario.topology import delay_matrix
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Indices = NDArray[np.intp]
 
 ROUNDING = 1e-10
 """Amounts that differ by this share are equal."""
@@ -41,12 +38,12 @@ class Problem:
     cloud_price: float
     menus: Sequence[Floats]
     """Each node's prices, rising. A node with none stays off."""
-    ranged: Flags
+    ranged: Mask
     """The nodes whose menu is a whole price range."""
     saved_ms: Floats
     """By node and site, how much quicker the node is than the cloud; zero where there is no way."""
     cloud_delay_ms: Floats
-    eligible: Flags
+    eligible: Mask
     vcpus: Floats
     storage_gb: Floats
     fixed_cost: Floats
@@ -60,7 +57,7 @@ class Problem:
     placement_cost: Floats
 
     @cached_property
-    def placeable(self) -> Flags:
+    def placeable(self) -> Mask:
         """By service and node: whether the node can serve any of the service's demand."""
         return np.asarray(self.eligible.any(axis=2) & ~np.isnan(self.lowest_prices))
 
@@ -92,17 +89,17 @@ class Problem:
         return np.where(np.abs(spare) > ROUNDING * self.budget, spare, 0.0)
 
     @cached_property
-    def dependent(self) -> Flags:
+    def dependent(self) -> Mask:
         """The services that the cloud alone cannot serve. Only they can be refused."""
         return np.asarray((self.needed_ms > 0).any(axis=1) | (self.spare_budget < 0))
 
     @cached_property
-    def budget_may_bind(self) -> Flags:
+    def budget_may_bind(self) -> Mask:
         dearest = np.where(self.placeable, self.highest_prices, 0.0).max(axis=1, initial=0.0)
         return np.asarray(np.maximum(dearest, self.cloud_price) * self.demand.sum(1) > self.budget)
 
     @cached_property
-    def delay_may_bind(self) -> Flags:
+    def delay_may_bind(self) -> Mask:
         """By service and site."""
         return np.asarray(self._least_saved_ms_for_a_discount < self.needed_ms)
 
@@ -153,12 +150,12 @@ class Problem:
         )
 
     @cached_property
-    def classes(self) -> Sequence[Flags]:
+    def classes(self) -> Sequence[Mask]:
         """The dependent services by priority, highest first."""
         ranks = np.unique(self.priority[self.dependent])[::-1]
         return [self.dependent & (self.priority == rank) for rank in ranks]
 
-    def admissions(self, admitted: Flags) -> tuple[int, ...]:
+    def admissions(self, admitted: Mask) -> tuple[int, ...]:
         """Compares greater for the better set of admitted services."""
         return tuple(int((admitted & members).sum()) for members in self.classes)
 
@@ -208,7 +205,7 @@ class Solution:
     """None for a refused service."""
 
     @cached_property
-    def admitted(self) -> Flags:
+    def admitted(self) -> Mask:
         return np.array([purchase is not None for purchase in self.purchases], dtype=bool)
 
     @cached_property
@@ -220,7 +217,7 @@ class Solution:
         return bought
 
     @cached_property
-    def placed(self) -> Flags:
+    def placed(self) -> Mask:
         return self.bought > 0
 
     @cached_property
@@ -351,7 +348,7 @@ def _typical_price(prices: Sequence[float]) -> float:
 
 
 def _restrict(
-    allowed: Flags, service: PricingService, scenario: PricingScenario, sites: Sequence[str]
+    allowed: Mask, service: PricingService, scenario: PricingScenario, sites: Sequence[str]
 ) -> None:
     allowed[[not service.may_run_on(node) for node in scenario.nodes]] = False
     for index, site in enumerate(sites):

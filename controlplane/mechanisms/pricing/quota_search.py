@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.follower import Followers
 from controlplane.mechanisms.pricing.pace import between, paced
-from controlplane.mechanisms.pricing.problem import Flags, Floats, Problem, Solution
+from controlplane.mechanisms.pricing.problem import Problem, Solution
 from controlplane.mechanisms.pricing.shadow import ShadowPrices
 from controlplane.mechanisms.pricing.turns import buying_order, serve_in_turn, within_quotas
 
@@ -30,7 +31,7 @@ _SETTLING_PASSES = 5
 class QuotaSearch:
     """One chain of the search. Temperatures are in units of what moving one atom can earn."""
 
-    def __init__(self, problem: Problem, admitted: Flags, prices: Floats, seed: int) -> None:
+    def __init__(self, problem: Problem, admitted: Mask, prices: Floats, seed: int) -> None:
         self._random = np.random.default_rng(seed)
         self.state = ShadowPrices(problem, admitted, self._random)
         for node, price in enumerate(prices):
@@ -134,7 +135,7 @@ class QuotaSearch:
         state, random = self.state, self._random
         before, changed = state.snapshot(), np.zeros(len(state.prices), dtype=bool)
         changed[list(changes)] = True
-        concerned: Flags = np.asarray(state.placed[:, changed].any(axis=1))
+        concerned: Mask = np.asarray(state.placed[:, changed].any(axis=1))
         for node, price in changes.items():
             state.set_price(node, price)
         wanted = state.wanted

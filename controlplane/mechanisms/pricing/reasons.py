@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.problem import Floats, Problem, Purchase, Solution
+from controlplane.mechanisms.pricing.problem import Problem, Purchase, Solution
 from controlplane.mechanisms.pricing.turns import Stock
 
 OUT_OF_TIME = "the search ended before it found room for it"

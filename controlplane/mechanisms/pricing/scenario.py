@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from controlplane.mechanisms.interface import Buyer
 from controlplane.mechanisms.market.scenario import Bid, MarketPolicy
+from controlplane.mechanisms.stability import StabilityPolicy
 from controlplane.scenario.types import NodeId, Scenario
 from edgemarket.internal.schema import (
     Amount,
@@ -45,19 +46,13 @@ class PriceRange(Model):
         return (*inner, self.max)
 
 
-class PricingPolicy(Model):
+class PricingPolicy(StabilityPolicy):
     prices: Menu | None = None
     price_range: PriceRange | None = None
     cloud_price: Amount
     cloud_delay_ms: Amount
     quotas: bool = True
     scheme: Literal["dynamic", "flat", "average"] = "dynamic"
-    move_cost: Amount = 0.0
-    """What starting or stopping one workload is taken to cost. It is no part of `profit`."""
-    min_gain: Amount = 0.015
-    """The share of profit that a new plan must add before it replaces the one in force."""
-    max_price_change: Amount | None = None
-    """How far the price of a node that stays on may move in one epoch."""
 
     @model_validator(mode="after")
     def _one_menu(self) -> Self:

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.linear import Program, Status
 from controlplane.mechanisms.pricing.follower import Followers, add_flows, purchase_of
-from controlplane.mechanisms.pricing.problem import Flags, Floats, Indices, Purchase, Solution
+from controlplane.mechanisms.pricing.problem import Purchase, Solution
 
 _OVERLOAD = 1e-8
 
@@ -30,8 +31,8 @@ class Option:
 class Goal:
     """Earn the most, or else admit the most of `counted`, while each group keeps its admissions."""
 
-    groups: Sequence[tuple[Flags, int]]
-    counted: Flags | None = None
+    groups: Sequence[tuple[Mask, int]]
+    counted: Mask | None = None
 
     def score(self, solution: Solution) -> float:
         if self.counted is None:

@@ -7,9 +7,10 @@ lets load flow between nodes, and a toll on each node keeps the load centred on 
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.pricing import sweep as s
 from controlplane.mechanisms.pricing.follower import jitter
-from controlplane.mechanisms.pricing.problem import Flags, Floats, Indices, Problem
+from controlplane.mechanisms.pricing.problem import Problem
 
 Snapshot = list[Floats]
 
@@ -20,7 +21,7 @@ _TOLL_RATE = 0.05
 
 
 class ShadowPrices:
-    def __init__(self, problem: Problem, admitted: Flags, random: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, admitted: Mask, random: np.random.Generator) -> None:
         self.problem, self._random = problem, random
         self.prices = np.full(len(problem.nodes), np.nan)
         self._split_sites(admitted)
@@ -40,7 +41,7 @@ class ShadowPrices:
         """About what moving one atom can earn."""
         self.set_softness(1.0, 1.0)
 
-    def _split_sites(self, admitted: Flags) -> None:
+    def _split_sites(self, admitted: Mask) -> None:
         """A site moves as a whole, so those that are large next to a node are split into atoms."""
         problem = self.problem
         demand = problem.demand * admitted[:, None]
@@ -66,16 +67,16 @@ class ShadowPrices:
         self._highest_paid = np.where(allowed.any(axis=2), problem.highest_paid, -np.inf)
 
     @property
-    def placed(self) -> Flags:
+    def placed(self) -> Mask:
         return np.asarray(self._pairs[s.SITE_COUNT] > 0)
 
     @property
-    def wanted(self) -> Flags:
+    def wanted(self) -> Mask:
         """By service and node: whether any site might buy there at the posted price."""
         return np.asarray(self._highest_paid >= self.prices)
 
     @property
-    def has_room(self) -> Flags:
+    def has_room(self) -> Mask:
         return np.asarray(self._nodes[s.LOAD] < self._nodes[s.CAPACITY] - self.atom)
 
     def quotas(self) -> Floats:

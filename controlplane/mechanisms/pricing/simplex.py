@@ -13,8 +13,9 @@ the limit of offer `d`, and the row at the cloud's index is the budget.
 
 import math
 
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.pricing.compiled import kernel, step
-from controlplane.mechanisms.pricing.problem import ROUNDING, Flags, Floats, Indices
+from controlplane.mechanisms.pricing.problem import ROUNDING
 
 SOLVED, INFEASIBLE, STALLED = 0, 1, 2
 _SMALLEST_PIVOT = 1e-9
@@ -35,7 +36,7 @@ _SLACK = -1
 def best_response(
     saved_ms: Floats,
     jitter: Floats,
-    eligible: Flags,
+    eligible: Mask,
     demand: Floats,
     needed_ms: Floats,
     delay_penalty: float,

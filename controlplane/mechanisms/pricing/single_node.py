@@ -10,13 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.linear import Program
 from controlplane.mechanisms.pricing.problem import (
     ROUNDING,
     Answer,
-    Floats,
-    Indices,
     Problem,
     Purchase,
     Solution,

@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Set
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.methods import solve as clear
 from controlplane.mechanisms.market.plan import MarketPlan
+from controlplane.mechanisms.market.solve import solve as clear
 from controlplane.mechanisms.pricing import spot_market
 from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.admission import first_plan
 from controlplane.mechanisms.pricing.auto import at_fixed_prices
@@ -14,8 +15,6 @@ from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.problem import (
     ROUNDING,
     Answer,
-    Flags,
-    Floats,
     Problem,
     Solution,
     cloud_only,
@@ -36,11 +35,11 @@ class InForce:
 
     prices: Floats
     offers: Floats
-    unsettled: Flags
+    unsettled: Mask
     """The services that are new, were refused, or have lost a node."""
 
     @property
-    def placed(self) -> Flags:
+    def placed(self) -> Mask:
         return self.offers > 0
 
     @classmethod

@@ -13,8 +13,8 @@ from typing import cast
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.pricing.compiled import kernel, step
-from controlplane.mechanisms.pricing.problem import Flags, Floats, Indices
 
 # Plain integers would compile each function that receives one a second time, for that value.
 CLOUD, _TOP = cast(int, np.intp(-1)), cast(int, np.intp(0))
@@ -43,7 +43,7 @@ def sweep(
     noise: Floats,
     temperature: float,
     arcs: Floats,
-    allowed: Flags,
+    allowed: Mask,
     sites: Floats,
     pairs: Floats,
     nodes: Floats,
@@ -112,7 +112,7 @@ def _withdraw(
     service: int,
     node: int,
     arcs: Floats,
-    allowed: Flags,
+    allowed: Mask,
     sites: Floats,
     pairs: Floats,
     nodes: Floats,
@@ -148,7 +148,7 @@ def _queue(
     service: int,
     node: int,
     arcs: Floats,
-    allowed: Flags,
+    allowed: Mask,
     sites: Floats,
     nodes: Floats,
     services: Floats,

@@ -8,13 +8,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.follower import Followers
 from controlplane.mechanisms.pricing.problem import (
     ROUNDING,
-    Flags,
-    Floats,
-    Indices,
     Problem,
     Purchase,
     Solution,
@@ -55,7 +53,7 @@ class Stock:
                 self.tenants[held.nodes] -= sign
         self.purchases[service] = purchase or self._idle[service]
 
-    def room(self, service: int) -> Flags:
+    def room(self, service: int) -> Mask:
         """The nodes that could take a service that holds nothing."""
         problem = self.problem
         fits = (self.storage_gb >= problem.size_gb[service]) & (self.vcpus > CRUMB * problem.vcpus)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import linprog
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.scenario import (
     NEGLIGIBLE_VCPUS,
@@ -23,8 +24,6 @@ from controlplane.scenario.types import CLOUD
 
 TOLERANCE = 1e-6
 """Relative to the amount in question, so a small service is held to it like a large one."""
-
-Floats = NDArray[np.float64]
 
 
 def above(amount: float, limit: float) -> bool:

@@ -1,0 +1,1 @@
+"""`edgemarket compare`: its flags, its runs and its charts."""

@@ -1,0 +1,185 @@
+"""Commands that change a running pool, or ask what a change would do."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controlplane.cli.remote import tables
+from controlplane.cli.remote.connection import Remote, remote_command
+from controlplane.cli.remote.get import ServiceArgument
+from controlplane.cli.remote.order_files import read_message
+from controlplane.cli.terminal.output import number
+from edgemarket.internal.schema import InputError, suggestion
+from edgemarket.v1 import access_pb2, marketplace_pb2, network_pb2
+from edgemarket.v1 import operator_pb2 as pb
+from edgemarket.v1.service_pb2 import Service
+
+app = typer.Typer()
+node_app = typer.Typer(help="Set a node's costs, or take it out of use.", no_args_is_help=True)
+service_app = typer.Typer(help="Submit, quote, cap or withdraw a service.", no_args_is_help=True)
+link_app = typer.Typer(help="Change the links of a network pool.", no_args_is_help=True)
+
+NodeArgument = Annotated[str, typer.Argument(help="The node's id.")]
+ServiceFile = Annotated[Path, typer.Argument(help="A YAML or JSON file with one service.")]
+SiteArgument = Annotated[str, typer.Argument(help="The site at one end.")]
+
+_COSTS = ("fixed_cost", "variable_cost", "reserve_price", "compute_cost")
+
+
+@remote_command(app)
+def trigger(remote: Remote) -> None:
+    """Run an epoch now, and wait for it."""
+    response = remote.call(pb.TriggerEpochRequest(), pb.TriggerEpochResponse)
+    remote.show(response, [tables.epochs([response.epoch])])
+
+
+@remote_command(app)
+def dry_run(
+    remote: Remote,
+    put: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Submit the service in this file.")
+    ] = None,
+    withdraw: Annotated[
+        list[str] | None, typer.Option(metavar="SERVICE", help="Withdraw this service.")
+    ] = None,
+    cost: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NODE.FIELD=VALUE", help="Set a cost, such as n1.fixed_cost=2."),
+    ] = None,
+    cordon: Annotated[list[str] | None, typer.Option(metavar="NODE", help="Cordon it.")] = None,
+    drain: Annotated[list[str] | None, typer.Option(metavar="NODE", help="Drain it.")] = None,
+) -> None:
+    """Show what changes would do to profit, prices and placements. Nothing is applied."""
+    request = pb.DryRunRequest(
+        put_services=[read_message(Service, path) for path in put or ()],
+        withdraw=withdraw,
+        scheduling=dict.fromkeys(cordon or (), pb.SCHEDULING_CORDONED)
+        | dict.fromkeys(drain or (), pb.SCHEDULING_DRAINING),
+    )
+    for setting in cost or ():
+        node, field, value = _cost_setting(setting)
+        setattr(request.node_costs[node], field, value)
+    result = remote.call(request, pb.DryRunResponse)
+    before, after = number(result.profit_before), number(result.profit_after)
+    text = f"Profit would go from {before} to {after} an hour, with {len(result.moves)} moves."
+    remote.show(result, tables.dry_run(result), text)
+
+
+def _cost_setting(setting: str) -> tuple[str, str, float]:
+    path, _, value = setting.rpartition("=")
+    node, _, field = path.rpartition(".")
+    if node and field not in _COSTS:
+        raise InputError.of("--cost", f"unknown cost {field!r}; {suggestion(field, _COSTS)}")
+    try:
+        if node:
+            return node, field, float(value)
+    except ValueError:
+        pass
+    raise InputError.of("--cost", f"should look like n1.fixed_cost=2.5, got {setting!r}")
+
+
+@remote_command(node_app)
+def set_costs(
+    remote: Remote,
+    node: NodeArgument,
+    fixed_cost: Annotated[float | None, typer.Option(help="Per hour switched on.")] = None,
+    variable_cost: Annotated[float | None, typer.Option(help="Per hour at full load.")] = None,
+    price: Annotated[
+        list[float] | None, typer.Option(help="An entry of its own menu; give one for each.")
+    ] = None,
+    reserve_price: Annotated[float | None, typer.Option(help="In a market pool.")] = None,
+    compute_cost: Annotated[float | None, typer.Option(help="In a network pool.")] = None,
+    site: Annotated[str | None, typer.Option(help="In place of the one it reports.")] = None,
+    reset: Annotated[bool, typer.Option("--reset", help="Go back to the config file.")] = False,
+) -> None:
+    """Set a node's costs, which also admits it to the pool."""
+    costs = pb.NodeCosts(
+        fixed_cost=fixed_cost,
+        variable_cost=variable_cost,
+        prices=price,
+        reserve_price=reserve_price,
+        compute_cost=compute_cost,
+        site=site,
+    )
+    request = pb.SetNodeCostsRequest(node=node, costs=costs, reset=reset)
+    remote.change(request, pb.SetNodeCostsResponse, f"Set the costs of {node}")
+
+
+def _schedule(remote: Remote, node: str, scheduling: "pb.Scheduling.ValueType") -> None:
+    request = pb.SetNodeSchedulingRequest(node=node, scheduling=scheduling)
+    done = f"{node} is {tables.enum_name(pb.Scheduling, scheduling)}"
+    remote.change(request, pb.SetNodeSchedulingResponse, done)
+
+
+@remote_command(node_app)
+def cordon(remote: Remote, node: NodeArgument) -> None:
+    """Place nothing new on a node."""
+    _schedule(remote, node, pb.SCHEDULING_CORDONED)
+
+
+@remote_command(node_app)
+def drain(remote: Remote, node: NodeArgument) -> None:
+    """Move everything off a node."""
+    _schedule(remote, node, pb.SCHEDULING_DRAINING)
+
+
+@remote_command(node_app)
+def uncordon(remote: Remote, node: NodeArgument) -> None:
+    """Return a cordoned or drained node to use."""
+    _schedule(remote, node, pb.SCHEDULING_OPEN)
+
+
+@remote_command(node_app)
+def remove(remote: Remote, node: NodeArgument) -> None:
+    """Forget a node whose agent has stopped."""
+    remote.change(pb.RemoveNodeRequest(node=node), pb.RemoveNodeResponse, f"Removed {node}")
+
+
+@remote_command(service_app)
+def put(remote: Remote, file: ServiceFile) -> None:
+    """Register a service, or replace the one with its id."""
+    request = marketplace_pb2.PutServiceRequest(service=read_message(Service, file))
+    remote.change(request, marketplace_pb2.PutServiceResponse, f"Stored {request.service.id}")
+
+
+@remote_command(service_app)
+def quote(remote: Remote, file: ServiceFile) -> None:
+    """Show what a service would get and pay, without registering it."""
+    response = remote.client.quote(read_message(Service, file))
+    held = response.placement
+    remote.show(response, tables.placement(held), f"Quote: {tables.verdict(held)}")
+
+
+@remote_command(service_app)
+def withdraw(remote: Remote, service: ServiceArgument) -> None:
+    """Remove a service. Its bill is kept."""
+    request = marketplace_pb2.WithdrawServiceRequest(id=service)
+    remote.change(request, marketplace_pb2.WithdrawServiceResponse, f"Withdrew {service}")
+
+
+@remote_command(service_app)
+def cap(
+    remote: Remote,
+    service: ServiceArgument,
+    max_budget: Annotated[float | None, typer.Argument(help="Leave out to lift the cap.")] = None,
+) -> None:
+    """Cap each of a service's budgets."""
+    request = access_pb2.SetBudgetCapRequest(id=service, max_budget=max_budget)
+    done = f"Lifted the cap on {service}" if max_budget is None else f"Capped {service}"
+    remote.change(request, access_pb2.SetBudgetCapResponse, done)
+
+
+@remote_command(link_app, "set")
+def set_link(
+    remote: Remote,
+    a: SiteArgument,
+    b: SiteArgument,
+    bandwidth_gbps: Annotated[float | None, typer.Option(help="In each direction.")] = None,
+    cost: Annotated[float | None, typer.Option(help="For each Gbps.")] = None,
+    down: Annotated[bool, typer.Option("--down", help="Take it out of use.")] = False,
+) -> None:
+    """Change, add or mark down a link. With no flags it goes back to the config file."""
+    change = network_pb2.LinkChange(a=a, b=b, bandwidth_gbps=bandwidth_gbps, cost=cost, down=down)
+    request = network_pb2.SetLinkRequest(link=change)
+    remote.change(request, network_pb2.SetLinkResponse, f"Set the link between {a} and {b}")

@@ -1,0 +1,182 @@
+"""The controller's answers as tables for people."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from controlplane.cli.terminal.output import number, printable
+from controlplane.mechanisms.interface import Table
+from edgemarket.v1 import access_pb2
+from edgemarket.v1 import operator_pb2 as pb
+from edgemarket.v1.placement_pb2 import Placement, Prices
+
+
+def enum_name(enum: Any, value: int) -> str:
+    """The last word of an enum value's name."""
+    return str(enum.Name(value)).rpartition("_")[2].lower()
+
+
+def optional(message: Any, field: str) -> float | None:
+    return getattr(message, field) if message.HasField(field) else None
+
+
+def _time(stamp: Timestamp) -> str:
+    return f"{stamp.ToDatetime():%Y-%m-%d %H:%M:%S}"
+
+
+def _table(title: str, columns: str, rows: Iterable[tuple[str | float | None, ...]]) -> Table:
+    return Table(title, columns.split(", "), list(rows))
+
+
+def pools(listed: Iterable[pb.Pool]) -> Table:
+    rows = (
+        (
+            pool.name,
+            pool.mechanism,
+            pool.epoch.number,
+            pool.epoch.revenue - pool.epoch.cost,
+            f"{pool.planned_nodes} of {pool.nodes}",
+            pool.acknowledged_nodes,
+            pool.services,
+            pool.error,
+        )
+        for pool in listed
+    )
+    columns = "pool, mechanism, epoch, profit/h, nodes planned, acknowledged, services, error"
+    return _table("Pools", columns, rows)
+
+
+def nodes(listed: Iterable[pb.Node]) -> Table:
+    def row(node: pb.Node) -> tuple[str | float | None, ...]:
+        state = enum_name(pb.NodeState, node.state)
+        if node.scheduling != pb.SCHEDULING_OPEN:
+            state += f", {enum_name(pb.Scheduling, node.scheduling)}"
+        return (
+            node.id,
+            state,
+            node.costs.site or node.report.site or None,
+            node.offered_vcpus,
+            100 * node.utilization,
+            optional(node.prices, "price"),
+            optional(node.prices, "spot_price"),
+            len(node.desired.assignments),
+            "yes" if node.acknowledged else "no",
+            node.detail,
+        )
+
+    columns = "node, state, site, vCPUs, used %, price, spot, workloads, acknowledged, note"
+    return _table("Nodes", columns, map(row, listed))
+
+
+def services(listed: Iterable[pb.ServiceStatus]) -> Table:
+    def row(status: pb.ServiceStatus) -> tuple[str | float | None, ...]:
+        held = status.placement
+        if not status.HasField("placement"):
+            return status.id, "waiting", None, None, None, ""
+        vcpus = sum(a.posted_vcpus + a.spot_vcpus for a in held.allocations.values())
+        state = "admitted" if held.admitted else "refused"
+        return status.id, state, len(held.allocations), vcpus, held.payment, held.reason
+
+    return _table("Services", "service, state, nodes, vCPUs, pays/h, reason", map(row, listed))
+
+
+def prices(current: Prices) -> Table:
+    rows = (
+        (
+            name,
+            "on" if node.active else "off",
+            optional(node, "price"),
+            optional(node, "spot_price"),
+        )
+        for name, node in sorted(current.nodes.items())
+    )
+    return _table("Prices", "node, state, price, spot", rows)
+
+
+def verdict(held: Placement) -> str:
+    if held.admitted:
+        return f"{held.service} is admitted, and pays {number(held.payment)} an hour"
+    return printable(f"{held.service} is refused: {held.reason}")
+
+
+def placement(held: Placement) -> Iterator[Table]:
+    holdings = (
+        (node, a.posted_vcpus, a.quota_vcpus, a.spot_vcpus)
+        for node, a in sorted(held.allocations.items())
+        if a.posted_vcpus or a.spot_vcpus
+    )
+    routes = ((r.node, " > ".join(r.path), r.price, r.share, r.delay) for r in held.routes)
+    endpoints = (
+        (site or "(any)", endpoint.node, endpoint.address, endpoint.weight)
+        for site, split in sorted(held.traffic.items())
+        for endpoint in split.endpoints
+    )
+    servers = ((field.name.replace("_", " "), value) for field, value in held.servers.ListFields())
+    candidates = (
+        _table("Holdings", "node, posted vCPUs, quota, spot vCPUs", holdings),
+        _table("Flows", "site, node, vCPUs", ((f.site, f.node, f.vcpus) for f in held.flows)),
+        _table("Routes", "node, path, price, share, delay", routes),
+        _table("Servers", "figure, value", servers),
+        _table("Endpoints", "site, node, address, weight", endpoints),
+        _table("Avoided nodes", "node, error", sorted(held.failures.items())),
+    )
+    return (table for table in candidates if table.rows)
+
+
+def epochs(listed: Iterable[pb.Epoch]) -> Table:
+    rows = (
+        (
+            e.number,
+            _time(e.time),
+            e.revenue,
+            e.cost,
+            e.revenue - e.cost,
+            e.moves,
+            e.admitted,
+            e.refused,
+        )
+        for e in listed
+    )
+    columns = "epoch, time (UTC), revenue/h, cost/h, profit/h, moves, admitted, refused"
+    return _table("Epochs", columns, rows)
+
+
+def dry_run(result: pb.DryRunResponse) -> Iterator[Table]:
+    before, after = result.prices_before.nodes, result.prices_after.nodes
+    changes = []
+    for name in sorted({*before, *after}):
+        for field, tier in (("price", "posted"), ("spot_price", "spot")):
+            old, new = (optional(s[name], field) if name in s else None for s in (before, after))
+            if old != new:
+                changes.append((name, tier, old, new))
+    moves = ((m.service, m.node, "starts" if m.starts else "stops") for m in result.moves)
+    candidates = (
+        _table("Price changes", "node, tier, before, after", changes),
+        _table("Moves", "service, node, change", moves),
+        _table("Refused", "service, reason", sorted(result.refusals.items())),
+    )
+    return (table for table in candidates if table.rows)
+
+
+def tokens(listed: Iterable[access_pb2.Token]) -> Table:
+    rows = (
+        (
+            token.name,
+            enum_name(access_pb2.Role, token.role),
+            token.pool or None,
+            ", ".join(token.services) or None,
+            _time(token.create_time),
+            _time(token.revoke_time) if token.HasField("revoke_time") else None,
+        )
+        for token in listed
+    )
+    return _table("Tokens", "name, role, pool, services, made (UTC), revoked (UTC)", rows)
+
+
+def audit(listed: Iterable[access_pb2.AuditEntry]) -> Table:
+    rows = (
+        (e.number, _time(e.time), e.caller, e.action, e.pool or None, e.target or None, e.detail)
+        for e in listed
+    )
+    return _table("Audit log", "number, time (UTC), caller, action, pool, target, detail", rows)

@@ -1,0 +1,99 @@
+"""Commands that run a controller. It is imported only when one of them runs."""
+
+import contextlib
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controlplane.cli.files.plan import read_scenario, require_seconds
+from controlplane.scenario.types import Scenario
+from edgemarket.internal.channels import DEFAULT_SERVER
+from edgemarket.internal.logs import configure_logs
+from edgemarket.internal.schema import InputError, Violation, id_problem, refuse
+from edgemarket.internal.settings import Address, LogSettings, read_config
+from edgemarket.internal.tasks import run_until_signal
+
+ConfigOption = Annotated[
+    Path, typer.Option("--config", metavar="FILE", help="The controller's config, YAML or JSON.")
+]
+InsecureOption = Annotated[
+    bool,
+    typer.Option(
+        "--insecure-no-auth", help="Listen beyond loopback without authentication. Unsafe."
+    ),
+]
+
+_FLAGS = {
+    "grpc.listen": "--grpc",
+    "http.listen": "--http",
+    "mqtt.broker": "--mqtt",
+    "state_dir": "--state",
+}
+
+
+def serve(config: ConfigOption, insecure: InsecureOption = False) -> None:
+    """Run the controller until SIGTERM."""
+    from controlplane.api import server
+    from controlplane.runtime.config import Config
+
+    settings = read_config(Config, config)
+    if not insecure:
+        refuse(settings.exposures(), str(config))
+    configure_logs(settings.log)
+    run_until_signal(server.serve(settings))
+
+
+def dev(
+    scenarios: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Each becomes a pool, named after its file. Without any, a demo."),
+    ] = None,
+    grpc: Annotated[str, typer.Option(metavar="HOST:PORT", help="For gRPC.")] = DEFAULT_SERVER,
+    http: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="For the console and metrics.")
+    ] = "127.0.0.1:7412",
+    mqtt: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="For the embedded broker.")
+    ] = "127.0.0.1:7413",
+    state: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep state here, not in a temporary folder.")
+    ] = None,
+    epoch: Annotated[float, typer.Option(metavar="SECONDS", help="Time between epochs.")] = 10,
+    insecure: InsecureOption = False,
+) -> None:
+    """Run a broker, a controller, and simulated agents and services, until Ctrl-C."""
+    require_seconds("--epoch", epoch)
+    for flag, text in (("--grpc", grpc), ("--http", http), ("--mqtt", mqtt)):
+        try:
+            exposed = not Address.parse(text).is_loopback
+        except ValueError as error:
+            raise InputError.of(flag, f"{error}, got {text!r}") from None
+        if exposed and not insecure:
+            message = "is beyond loopback and has no authentication; pass --insecure-no-auth"
+            raise InputError.of(flag, f"{text} {message}")
+    pools = _pools(scenarios or [])
+
+    from controlplane.dev import session
+
+    configure_logs(LogSettings(level="warning", format="text"))
+    with contextlib.ExitStack() as stack:
+        state = state or Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="edgemarket-"))
+        )
+        try:
+            config, casts = session.prepare(pools, session.Options(grpc, http, mqtt, state, epoch))
+            run_until_signal(session.run(config, casts, drifting=not pools))
+        except InputError as error:
+            renamed = (Violation(_FLAGS.get(v.field, v.field), v.message) for v in error.violations)
+            raise InputError(renamed, error.source) from None
+
+
+def _pools(paths: list[Path]) -> dict[str, Scenario]:
+    pools = {}
+    for path in paths:
+        if problem := "another has this name" if path.stem in pools else id_problem(path.stem):
+            raise InputError.of("", f"a pool is named after its file, and {problem}", str(path))
+        pools[path.stem] = read_scenario(path)
+    return pools

@@ -1,0 +1,1 @@
+"""What all commands share: flags, tables, JSON, progress bars and standard streams."""

@@ -1,0 +1,1 @@
+"""Turns the time that nodes confirm into ledger entries."""

@@ -1,0 +1,1 @@
+"""One pool's epochs: the loop, its snapshots, handovers, traffic splits and quotes."""

@@ -1,0 +1,323 @@
+"""One pool's epoch loop: snapshot, solve, commit, publish. After a failure the last plan stays."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NoReturn, TypeVar
+
+from controlplane.mechanisms.outcome import Outcome
+from controlplane.runtime.config import Config, PoolConfig
+from controlplane.runtime.epoch.snapshot import Snapshot, Snapshots
+from controlplane.runtime.errors import NotNowError, PlanningError, StandbyError
+from controlplane.runtime.mqtt.publisher import Dispatcher
+from controlplane.runtime.nodes.fleet import Fleet
+from controlplane.runtime.orders.bidders import Bidders
+from controlplane.runtime.orders.book import Book
+from controlplane.runtime.orders.measured import MeasuredDemand
+from controlplane.runtime.orders.order import is_private
+from controlplane.runtime.solving import jobs
+from controlplane.runtime.solving.jobs import Job, Planner, Solution
+from controlplane.runtime.telemetry import Telemetry
+from controlplane.runtime.watchers import Changes
+from controlplane.scenario.types import Scenario
+from controlplane.store import calls, entries, history
+from controlplane.store.calls import Call
+from controlplane.store.database import Database, Term
+from controlplane.store.entries import Edit
+from controlplane.store.errors import StoreError
+from controlplane.store.history import Epoch
+from edgemarket.internal.tasks import wait_for_event
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+LONGEST_DEBOUNCE = 10
+"""A stream of changes puts off an early epoch by at most this many debounce periods."""
+RETRY_S = 5.0
+BIDDING_SHARE = 0.6
+"""Of the time limit, the most that rounds with private bidders may take."""
+
+
+@dataclass(frozen=True)
+class InForce:
+    epoch: Epoch
+    scenario: Scenario
+    solution: Solution
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.solution.outcome
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What the pools of one controller have in common."""
+
+    config: Config
+    database: Database
+    term: Term
+    planner: Planner
+    dispatcher: Dispatcher
+    telemetry: Telemetry
+
+
+class Pool:
+    def __init__(self, config: PoolConfig, shared: Shared) -> None:
+        self.name = config.name
+        self.config = config
+        self._shared = shared
+        shared.telemetry.add_pool(self.name)
+        self.book = Book(config, shared.config.limits)
+        self.changes = Changes()
+        self.bidders = Bidders()
+        send = partial(shared.dispatcher.send, self.name)
+        max_nodes = shared.config.limits.nodes
+        self.fleet = Fleet(config, max_nodes, shared.telemetry, self.changes, send, self.replan)
+        self._measured = MeasuredDemand()
+        self.snapshots = Snapshots(self.fleet, self._measured)
+        self.in_force: InForce | None = None
+        self.error = ""
+        """Why the latest attempt at an epoch failed."""
+        self._orders_in_force: Snapshot | None = None
+        self._position = 0
+        self._planning = False
+        self._early = asyncio.Event()
+        self._triggers: list[asyncio.Future[Epoch | PlanningError]] = []
+        self._writing = asyncio.Lock()
+
+    async def load(self) -> None:
+        database = self._shared.database
+        await self._shared.term.write(entries.register_pool, self.name, self.config.mechanism.name)
+        # On a thread, so that the lease is renewed while a large pool loads. Nobody sees it yet.
+        await asyncio.to_thread(
+            self.book.apply, await database.read(entries.read_entries, self.name)
+        )
+        self._position = await database.read(entries.last_position, self.name)
+        self.fleet.restore(await database.read(history.read_nodes, self.name), time.monotonic())
+        if newest := await database.read(history.read_plan, self.name, 0):
+            self.in_force = InForce(newest[0], *await asyncio.to_thread(jobs.restore, newest[1]))
+            desired = self.fleet.rollout.desired
+            self.fleet.meter.put_in_force(self.in_force.outcome, desired, time.monotonic())
+        for service, reason in self.book.unfit.items():
+            fields = {"pool": self.name, "service": service, "reason": reason}
+            log.warning("a stored service is left out of plans", extra=fields)
+
+    def current(self) -> InForce:
+        if self.in_force is None:
+            raise NotNowError(f"pool {self.name!r} has no plan yet")
+        return self.in_force
+
+    def known_nodes(self) -> set[str]:
+        return {*self.book.listed, *self.book.nodes, *self.fleet.members}
+
+    def replan(self) -> None:
+        """Ask for an epoch as soon as changes stop arriving."""
+        self._early.set()
+
+    async def change(
+        self, call: Call, make_edit: Callable[[], Edit], early: bool, bulky: bool = False
+    ) -> int:
+        """Check, store and apply a change. Returns the first epoch that is sure to include it.
+
+        A `bulky` change is checked on a thread, so its `make_edit` may read the book alone.
+        """
+
+        async def write() -> int:
+            term = self._shared.term
+            async with self._writing:
+                if not await self._is_repeat(call):
+                    edit = await asyncio.to_thread(make_edit) if bulky else make_edit()
+                    await term.write(entries.apply, self.name, edit, call, self._position)
+                    self._position += len(edit.documents)
+                    self.book.apply(edit.documents, edit.parsed)
+                    if edit.forgotten_node is not None:
+                        self.fleet.forget(edit.forgotten_node)
+                    self.changes.announce([edit.target])
+                    if early:
+                        self.replan()
+                return self._last_number() + 1 + self._planning
+
+        return await _to_the_end(write())
+
+    async def trigger(self, call: Call) -> Epoch:
+        """Run an epoch that begins after now. Raises PlanningError if it fails."""
+        if await self._is_repeat(call):
+            return self.current().epoch
+        await self.change(call, lambda: Edit(self.name), early=False)
+        done: asyncio.Future[Epoch | PlanningError] = asyncio.get_running_loop().create_future()
+        self._triggers.append(done)
+        self._early.set()
+        if isinstance(result := await done, PlanningError):
+            raise result if self._shared.term.is_valid() else StandbyError
+        return result
+
+    def snapshot(self, book: Book | None = None) -> Snapshot:
+        in_force = (self.in_force.scenario, self.in_force.outcome) if self.in_force else None
+        return self.snapshots.take(book or self.book, in_force)
+
+    def job(self, scenario: Scenario) -> Job:
+        config, previous = self.config, self.in_force.solution.plan if self.in_force else None
+        grace_s = config.patience.solver_grace_s
+        solver = f"{config.method} {config.time_limit_s:g}"
+        return Job(scenario, config.method, config.time_limit_s, grace_s, previous, solver)
+
+    def tick(self, now: float) -> None:
+        self.fleet.tick(now)
+        if self.in_force is None:
+            return
+        outcome = self.in_force.outcome
+        measured = self.book.measured
+        self._measured.keep_only(set(measured))
+        for name, order in measured.items():
+            if name in outcome.services:
+                self._measured.observe(order, outcome.services[name], self.fleet.members, now)
+        if not (self._planning or self.error) and self.fleet.rollout.overlap_has_ended(
+            outcome, now
+        ):
+            self.replan()
+
+    async def run(self, phase: float) -> NoReturn:
+        """Regular epochs keep to a beat, which `phase` sets forward by a share of one epoch."""
+        epoch_s = self.config.epoch_s
+        beat = time.monotonic() - phase * epoch_s
+        while True:
+            started = time.monotonic()
+            self._early.clear()
+            triggers, self._triggers = self._triggers, []
+            result = await self._attempt()
+            self._shared.telemetry.epoch_duration.labels(self.name).observe(
+                time.monotonic() - started
+            )
+            for trigger in triggers:
+                if not trigger.done():
+                    trigger.set_result(result)
+            due = started + epoch_s - (started - beat) % epoch_s
+            await self._wait_until(min(due, started + RETRY_S) if self.error else due)
+
+    async def close(self) -> None:
+        """Write what has accrued since the last epoch, in one more that keeps the plan."""
+        if self.in_force and self._orders_in_force and self.fleet.meter.due(time.monotonic()):
+            await self._commit(self._orders_in_force, self.in_force.solution)
+
+    async def _is_repeat(self, call: Call) -> bool:
+        return bool(call.request_id) and await self._shared.database.read(calls.already_done, call)
+
+    async def _wait_until(self, due: float) -> None:
+        if await wait_for_event(self._early, due - time.monotonic()):
+            latest = min(due, time.monotonic() + LONGEST_DEBOUNCE * self.config.debounce_s)
+            while self._early.is_set() and not self._triggers and time.monotonic() < latest:
+                self._early.clear()
+                quiet_s = min(self.config.debounce_s, latest - time.monotonic())
+                await wait_for_event(self._early, quiet_s)
+
+    async def _attempt(self) -> Epoch | PlanningError:
+        self._planning = True
+        try:
+            started = time.monotonic()
+            snapshot = await self.with_private_bids(self.snapshot(), self.bidders)
+            solution = await self._solve(snapshot.scenario, spent_s=time.monotonic() - started)
+            epoch = await _to_the_end(self._commit(snapshot, solution))
+        except StoreError as error:
+            return self._failed(PlanningError("store_failed", str(error)))
+        except PlanningError as error:
+            return self._failed(error)
+        except Exception as error:
+            # One pool's odd input must not take the others down with it.
+            log.exception("an epoch raised an error", extra={"pool": self.name})
+            return self._failed(PlanningError("crashed", f"it raised {type(error).__name__}"))
+        finally:
+            self._planning = False
+        self.error = ""
+        outcome = "ok" if epoch.planned_in == epoch.number else "unchanged"
+        self._shared.telemetry.epochs.labels(self.name, outcome).inc()
+        fields = {"pool": self.name, "epoch": epoch.number, "outcome": outcome}
+        profit = epoch.revenue - epoch.cost
+        log.info("committed an epoch", extra=fields | {"profit": profit, "moves": epoch.moves})
+        return epoch
+
+    def _failed(self, error: PlanningError) -> PlanningError:
+        self.error = error.message
+        self._shared.telemetry.epochs.labels(self.name, error.outcome).inc()
+        fields = {"pool": self.name, "outcome": error.outcome, "error": error.message}
+        log.error("an epoch failed; the last plan stays in force", extra=fields)
+        return error
+
+    async def with_private_bids(self, snapshot: Snapshot, bidders: Bidders) -> Snapshot:
+        """Private bidders that are not among `bidders` keep the bids in force."""
+        if not any(is_private(order.document) for order in snapshot.orders.values()):
+            return snapshot
+        last = self.in_force
+        before = (last.scenario, last.solution.plan) if last else (None, None)
+        open_rounds = partial(self.config.mechanism.rounds, snapshot.scenario, *before)
+        scenario = await bidders.negotiate(open_rounds, self._bidding_s)
+        return replace(snapshot, scenario=scenario)
+
+    @property
+    def _bidding_s(self) -> float:
+        return BIDDING_SHARE * min(self.config.time_limit_s, self.config.epoch_s)
+
+    async def _solve(self, scenario: Scenario, spent_s: float) -> Solution:
+        job, last = self.job(scenario), self.in_force
+        settled = last and not last.solution.plan.provisional
+        if (
+            last
+            and settled
+            and (last.solution.stored.solver, last.scenario) == (job.solver, scenario)
+        ):
+            return last.solution
+        left_s = job.time_limit_s - min(spent_s, self._bidding_s)
+        solution = await self._shared.planner.solve(replace(job, time_limit_s=left_s))
+        self._shared.telemetry.solve_duration.labels(self.name).observe(solution.plan.seconds)
+        return solution
+
+    async def _commit(self, snapshot: Snapshot, solution: Solution) -> Epoch:
+        async with self._writing:
+            outcome, last, now = solution.outcome, self.in_force, time.monotonic()
+            epoch = self._next_epoch(solution)
+            step = self.fleet.rollout.prepare(epoch.number, outcome, snapshot.orders, now)
+            plan = None if last and last.solution is solution else solution.stored
+            commit = history.Commit(
+                epoch, plan, self.fleet.unsaved(step), self.fleet.meter.due(now)
+            )
+            await self._shared.term.write(history.commit, self.name, commit)
+            self.fleet.meter.settle(commit.micros)
+            self.in_force = InForce(epoch, snapshot.scenario, solution)
+            self._orders_in_force = snapshot
+            self._planning = False
+            self.fleet.put_in_force(step, commit.nodes)
+            self._shared.telemetry.moves.labels(self.name).inc(epoch.moves)
+            self.changes.announce_all()
+            return epoch
+
+    def _next_epoch(self, solution: Solution) -> Epoch:
+        outcome, last, number = solution.outcome, self.in_force, self._last_number() + 1
+        admitted = sum(service.admitted for service in outcome.services.values())
+        return Epoch(
+            number=number,
+            time=time.time(),
+            planned_in=last.epoch.planned_in if last and last.solution is solution else number,
+            revenue=outcome.revenue,
+            cost=outcome.cost,
+            moves=len(outcome.placements ^ (last.outcome.placements if last else frozenset())),
+            admitted=admitted,
+            refused=len(outcome.services) - admitted,
+        )
+
+    def _last_number(self) -> int:
+        return self.in_force.epoch.number if self.in_force else 0
+
+
+async def _to_the_end(work: Coroutine[Any, Any, T]) -> T:
+    """Let a write and its echo in memory both happen, even if the caller is cancelled between."""
+    task = asyncio.create_task(work)
+    try:
+        return await asyncio.shield(task)
+    except asyncio.CancelledError:
+        await asyncio.wait([task])
+        if not task.cancelled():
+            task.exception()
+        raise

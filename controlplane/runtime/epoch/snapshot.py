@@ -1,0 +1,89 @@
+"""Freezes a pool's moving parts into the scenario of one epoch."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from controlplane.mechanisms.interface import Buyer, Contents
+from controlplane.mechanisms.outcome import Outcome
+from controlplane.runtime.nodes.facts import Facts, build_node
+from controlplane.runtime.nodes.fleet import Fleet
+from controlplane.runtime.orders.book import Book, Scheduling
+from controlplane.runtime.orders.measured import MeasuredDemand
+from controlplane.runtime.orders.order import Order
+from controlplane.scenario.types import Scenario
+from edgemarket.internal.schema import InputError, Model
+
+NOT_ADMITTED = "not admitted: list it in the config file, or set its costs"
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    scenario: Scenario
+    orders: Mapping[str, Order]
+
+
+class Snapshots:
+    def __init__(self, fleet: Fleet, measured: MeasuredDemand) -> None:
+        self._fleet = fleet
+        self._measured = measured
+        self._built: dict[str, tuple[Facts, dict[str, Any], Model | str]] = {}
+
+    def node(self, book: Book, name: str) -> Model | str:
+        """A node that has reported, as its mechanism sees it; or why it cannot be planned on."""
+        facts, settings = self._fleet.members[name].facts, book.node_settings(name)
+        if settings is None:
+            return NOT_ADMITTED
+        built = self._built.get(name)
+        if built is None or built[0] is not facts or built[1] != settings:
+            node: Model | str
+            try:
+                node = build_node(book.config.mechanism, book.config.frame, name, facts, settings)
+            except InputError as error:
+                node = "; ".join(map(str, error.violations))
+            built = self._built[name] = (facts, settings, node)
+        return built[2]
+
+    def node_order(self, book: Book) -> list[str]:
+        """Every known node: those of the config file in its order, then the others by id."""
+        return [*book.listed, *sorted({*self._fleet.members, *book.nodes} - book.listed.keys())]
+
+    def take(self, book: Book, in_force: tuple[Scenario, Outcome] | None) -> Snapshot:
+        mechanism, members = book.config.mechanism, self._fleet.members
+        self._built = {name: built for name, built in self._built.items() if name in members}
+        candidates = {
+            name: self.node(book, name)
+            for name in self.node_order(book)
+            if name in members
+            and members[name].usable
+            and book.scheduling(name) != Scheduling.DRAINING
+        }
+        nodes = {name: node for name, node in candidates.items() if isinstance(node, Model)}
+        cordoned = [name for name in nodes if book.scheduling(name) == Scheduling.CORDONED]
+        placed = in_force[1].placements if in_force else frozenset()
+        before = {b.id: b for b in getattr(in_force[0], mechanism.buyer_field)} if in_force else {}
+        orders = {name: order for name, order in book.orders.items() if name not in book.unfit}
+        buyers = []
+        for name, order in orders.items():
+            closed = [node for node in cordoned if (name, node) not in placed]
+            buyer = self._buyer(order, closed, before.get(name)).limited_to(nodes.keys())
+            buyers.append(before[name] if buyer == before.get(name) else buyer)
+        parts = {
+            kind: [p for p in parts.values() if not (book.unfit and p.owner in book.unfit)]
+            for kind, parts in book.parts.items()
+        }
+        contents = Contents(list(nodes.values()), buyers, parts)
+        return Snapshot(mechanism.assemble(book.config.frame, contents), orders)
+
+    def failures(self, order: Order) -> dict[str, str]:
+        """The nodes on which this order's workload keeps failing, with the last error on each."""
+        setbacks = self._fleet.setbacks.get(order.buyer.id, {})
+        return {node: s.error for node, s in setbacks.items() if s.workload == order.workload}
+
+    def _buyer(self, order: Order, closed: list[str], before: Buyer | None) -> Buyer:
+        update: dict[str, Any] = {}
+        if avoided := {*closed, *self.failures(order)}:
+            update["avoid_nodes"] = tuple(sorted({*order.buyer.avoid_nodes, *avoided}))
+        if order.measured:
+            update["demand"] = self._measured.demand(order, getattr(before, "demand", None) or {})
+        return order.buyer.model_copy(update=update) if update else order.buyer

@@ -1,0 +1,121 @@
+"""Leads when it holds the lease, and stands by when it does not.
+
+A controller is built afresh from the store for each term, so nothing from an earlier term survives
+in memory. With SQLite there is one controller, and the lease is always its own.
+"""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import time
+from typing import NoReturn
+
+from controlplane.runtime.config import Config
+from controlplane.runtime.controller import Controller
+from controlplane.runtime.epoch.pool import Shared
+from controlplane.runtime.errors import StandbyError
+from controlplane.runtime.mqtt.publisher import Dispatcher
+from controlplane.runtime.solving.jobs import Planner
+from controlplane.runtime.telemetry import Telemetry
+from controlplane.store.database import Database, Term
+from controlplane.store.errors import StoreError
+from edgemarket.internal.tasks import first_of
+
+log = logging.getLogger(__name__)
+
+_POLLS_PER_LEASE = 10
+_RENEWALS_PER_LEASE = 5
+
+
+class Seat:
+    def __init__(
+        self, config: Config, database: Database, planner: Planner, telemetry: Telemetry
+    ) -> None:
+        self.config = config
+        self.database = database
+        self.telemetry = telemetry
+        self._planner = planner
+        self._controller: Controller | None = None
+        self._leader = ""
+        self._lease_s = config.lease()
+        self.term_ended = asyncio.Event()
+        """Set when the present term ends, so that calls made in it can end too."""
+        self.may_plan = asyncio.Event()
+        """Clear it before `run` to hold back the first epoch."""
+        self.may_plan.set()
+
+    @property
+    def leading(self) -> bool:
+        return self._controller is not None and self.database.term.is_valid()
+
+    @property
+    def controller(self) -> Controller:
+        if self._controller is None or not self.leading:
+            raise StandbyError(self._leader)
+        return self._controller
+
+    async def run(self, address: str) -> NoReturn:
+        """`address` is where clients reach this controller."""
+        trouble = ""
+        while True:
+            try:
+                claim = await self.database.claim(address, self._lease_s)
+                self._leader = "" if claim.leader == address else claim.leader
+                trouble = ""
+                if claim.term is not None:
+                    await self._serve(self.database.term)
+                    gc.collect()  # The term's whole state, which nothing else would free soon.
+            except StoreError as error:
+                if not self.database.is_shared:
+                    raise
+                self._leader = ""
+                if str(error) != trouble:
+                    trouble = str(error)
+                    log.warning("not leading", extra={"error": trouble})
+            await asyncio.sleep(self._lease_s / _POLLS_PER_LEASE)
+
+    async def _serve(self, term: Term) -> None:
+        self.term_ended = asyncio.Event()
+        dispatcher = Dispatcher(term.is_valid)
+        controller = Controller(
+            Shared(self.config, self.database, term, self._planner, dispatcher, self.telemetry)
+        )
+        try:
+            await first_of(self._lead(controller, term), self._until_deposed(term))
+        except asyncio.CancelledError:
+            self._step_down()
+            await controller.close()
+            raise
+        finally:
+            self._step_down()
+            if self.database.is_shared:  # So that nobody waits for the lease to run out.
+                with contextlib.suppress(StoreError):
+                    await self.database.renew(0)
+
+    def _step_down(self) -> None:
+        self._controller = None
+        self.term_ended.set()
+
+    async def _lead(self, controller: Controller, term: Term) -> None:
+        await controller.load()
+        self._controller = controller
+        log.info("leading", extra={"term": term.number})
+        await controller.run(self.may_plan)
+
+    async def _until_deposed(self, term: Term) -> None:
+        await first_of(self._keep_lease(term), term.deposed.wait())
+        log.warning("lost the lease", extra={"term": term.number})
+        term.deposed.set()
+        self._step_down()  # At once, since a write may hang for as long as the database does.
+
+    async def _keep_lease(self, term: Term) -> None:
+        """Returns once the lease has run out or gone to another controller."""
+        if not self.database.is_shared:
+            await asyncio.Future()
+        while term.is_valid():
+            with contextlib.suppress(StoreError, TimeoutError):
+                async with asyncio.timeout(term.valid_until - time.monotonic()):
+                    await self.database.renew(self._lease_s)
+            left_s = term.valid_until - time.monotonic()
+            await asyncio.sleep(min(left_s, self._lease_s / _RENEWALS_PER_LEASE))

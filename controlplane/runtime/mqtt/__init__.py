@@ -1,0 +1,1 @@
+"""The link to the agents: reading, checking and routing their messages, and publishing theirs."""

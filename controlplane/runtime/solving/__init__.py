@@ -1,0 +1,1 @@
+"""Runs solves away from the event loop, in local processes or on Dask."""

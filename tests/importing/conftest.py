@@ -1,8 +1,0 @@
-import pytest
-
-from tests.importing.files import Importer
-
-
-@pytest.fixture
-def imported(tmp_path):
-    return Importer(tmp_path)
