@@ -12,5 +12,5 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """Slow files go first, so that no worker is left finishing one alone."""
-    slow = ("test_kills.py", "docs", "e2e", "scale")
+    slow = ("test_kills.py", "docs", "e2e", "test_dask.py", "test_fleet.py")
     items.sort(key=lambda item: [name not in item.path.parts[-2:] for name in slow])

@@ -46,14 +46,14 @@ async def healthz(request: web.Request) -> web.Response:
 
 
 async def readyz(request: web.Request) -> web.Response:
-    seat = request.app[BACKEND].seat
-    if not seat.leading:
+    leadership = request.app[BACKEND].leadership
+    if not leadership.leading:
         problem = "standing by"
-    elif not seat.controller.broker_connected:
+    elif not leadership.controller.broker_connected:
         problem = "no connection to the broker"
-    elif not seat.database.writable:
+    elif not leadership.database.writable:
         problem = "the database cannot be written"
-    elif not all(pool.in_force for pool in seat.controller.pools.values()):
+    elif not all(pool.in_force for pool in leadership.controller.pools.values()):
         problem = "a pool has no plan yet"
     else:
         return web.Response(text="ready\n")
@@ -61,7 +61,7 @@ async def readyz(request: web.Request) -> web.Response:
 
 
 async def metrics(request: web.Request) -> web.Response:
-    body = await scrape(request.app[BACKEND].seat)
+    body = await scrape(request.app[BACKEND].leadership)
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
 

@@ -13,7 +13,7 @@ from prometheus_client.utils import floatToGoString
 
 from controlplane.api import views
 from controlplane.runtime.epoch.pool import InForce, Pool
-from controlplane.runtime.leadership import Seat
+from controlplane.runtime.leadership import Leadership
 
 _GAUGES: dict[str, tuple[str, tuple[str, ...]]] = {
     "leader": ("1 while this controller leads.", ()),
@@ -46,27 +46,27 @@ _Sample = tuple[str, Sequence[str], float | None]
 """A gauge, the values of its labels, and its own. None leaves it out."""
 
 
-async def scrape(seat: Seat) -> bytes:
+async def scrape(leadership: Leadership) -> bytes:
     """Prometheus's text format."""
     families: dict[str, list[str]] = defaultdict(list)
-    for count, (heading, line) in enumerate(_lines(seat)):
+    for count, (heading, line) in enumerate(_lines(leadership)):
         families[heading].append(line)
         if not count % _SAMPLES_AT_ONCE:
             await asyncio.sleep(_REST_S)
     return "".join(heading + "".join(lines) for heading, lines in families.items()).encode()
 
 
-def _lines(seat: Seat) -> Iterator[tuple[str, str]]:
+def _lines(leadership: Leadership) -> Iterator[tuple[str, str]]:
     """Each line, with the heading that it goes under."""
     known = dict(_GAUGES)
     headings: dict[str, str] = {}
-    for name, values, value in _gauges(seat, known):
+    for name, values, value in _gauges(leadership, known):
         if value is not None:
             (text, labels), full_name = known[name], f"edgemarket_{name}"
             if name not in headings:
                 headings[name] = _heading(full_name, text, "gauge")
             yield headings[name], _line(full_name, labels, values, value)
-    for registry in (ProcessCollector(registry=None), seat.telemetry.registry):
+    for registry in (ProcessCollector(registry=None), leadership.telemetry.registry):
         for family in registry.collect():
             suffix = "_total" if family.type == "counter" else ""
             heading = _heading(family.name + suffix, family.documentation, family.type)
@@ -93,14 +93,16 @@ def _line(name: str, labels: Iterable[str], values: Iterable[str], value: float)
     return f"{name}{{{pairs}}} {number}\n" if pairs else f"{name} {number}\n"
 
 
-def _gauges(seat: Seat, known: dict[str, tuple[str, tuple[str, ...]]]) -> Iterator[_Sample]:
+def _gauges(
+    leadership: Leadership, known: dict[str, tuple[str, tuple[str, ...]]]
+) -> Iterator[_Sample]:
     """Adds mechanisms' own gauges to `known`. The pools may change between any two samples."""
-    controller = seat.controller if seat.leading else None
+    controller = leadership.controller if leadership.leading else None
     yield "leader", (), controller is not None
     if controller is None:
         return
     yield "broker_connected", (), controller.broker_connected
-    yield "store_writable", (), seat.database.writable
+    yield "store_writable", (), leadership.database.writable
     for pool in controller.pools.values():
         yield from _of_fleet(pool)
         if in_force := pool.in_force:
@@ -116,8 +118,8 @@ def _of_fleet(pool: Pool) -> Iterator[_Sample]:
     states: Counter[str] = Counter()
     for node in sorted(pool.known_nodes()):
         states[views.node_state(pool, node)[0]] += 1
-        member = pool.fleet.members.get(node)
-        if member and member.connected and (report := member.report):
+        live = pool.fleet.nodes.get(node)
+        if live and live.connected and (report := live.report):
             if report.vcpus:
                 yield "node_load_ratio", (*own, node), report.load_vcpus / report.vcpus
             if report.HasField("ingress_gbps"):
@@ -135,11 +137,7 @@ def _of_plan(pool: str, in_force: InForce) -> Iterator[_Sample]:
     yield "cost_per_hour", own, epoch.cost
     yield "services", (pool, "admitted"), epoch.admitted
     yield "services", (pool, "refused"), epoch.refused
-    if plan.status == "optimal":
-        yield "gap_ratio", own, 0.0
-    elif plan.bound is not None:
-        scale = max(abs(plan.bound), abs(plan.profit))
-        yield "gap_ratio", own, max(0.0, plan.bound - plan.profit) / scale if scale else 0
+    yield "gap_ratio", own, 0.0 if plan.status == "optimal" else plan.gap
     outcome = in_force.outcome
     for name, node in outcome.nodes.items():
         yield "node_utilization_ratio", (pool, name), outcome.utilization(name)

@@ -17,21 +17,23 @@ from typing import Any, TypeVar
 
 import grpc
 from google.protobuf.descriptor import MethodDescriptor
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 
 from controlplane.api.auth import Access, Authenticator, Caller, UnauthenticatedError, bearer
 from controlplane.api.limits import Limiter
 from controlplane.api.statuses import status_of
 from controlplane.runtime.epoch.pool import Pool
-from controlplane.runtime.epoch.quotes import WhatIf
+from controlplane.runtime.epoch.quotes import Quotes
 from controlplane.runtime.errors import NotNowError, StandbyError
-from controlplane.runtime.leadership import Seat
+from controlplane.runtime.leadership import Leadership
 from controlplane.store.calls import Call
 from edgemarket.internal.schema import InputError
 from edgemarket.internal.tasks import first_of
 
 F = TypeVar("F", bound=Callable[..., Any])
+Submission = tuple[Message, type[Message]]
+"""A request, and the type of its response."""
 
 MAX_NUMBER = 2**62
 """Epochs and other numbers in requests stay below this, which the database can compare."""
@@ -62,10 +64,10 @@ def rpc(access: Access, owner: str = "", takes: str = "") -> Callable[[F], F]:
 class Backend:
     """What the methods work on."""
 
-    seat: Seat
+    leadership: Leadership
     authenticator: Authenticator
     limiter: Limiter
-    what_if: WhatIf
+    quotes: Quotes
 
 
 @dataclass
@@ -80,7 +82,7 @@ class Context:
 
     @cached_property
     def pool(self) -> Pool:
-        return self.backend.seat.controller.pool(self.request.pool)
+        return self.backend.leadership.controller.pool(self.request.pool)
 
     @cached_property
     def call(self) -> Call:
@@ -141,7 +143,7 @@ class _Method:
             code = grpc.StatusCode.OK
             return response
         finally:
-            self._backend.seat.telemetry.calls.labels(self._descriptor.name, code.name).inc()
+            self._backend.leadership.telemetry.calls.labels(self._descriptor.name, code.name).inc()
 
     async def _guarded(self, incoming: Any, transport: Any) -> Any:
         backend = self._backend
@@ -195,7 +197,7 @@ class _Method:
 
     async def _while_entitled(self, context: Context, work: Any) -> Any:
         """Cut the call short if its token is revoked or this controller stops leading."""
-        seat, result = self._backend.seat, []
+        leadership, result = self._backend.leadership, []
 
         async def run() -> None:
             result.append(await work)
@@ -203,8 +205,8 @@ class _Method:
         try:
             if context.caller.revoked.is_set():  # While its request was on the way.
                 raise UnauthenticatedError("the token has been revoked")
-            seat.controller  # noqa: B018 (raises on a standby)
-            await first_of(run(), seat.term_ended.wait(), context.caller.revoked.wait())
+            leadership.controller  # noqa: B018 (raises on a standby)
+            await first_of(run(), leadership.term_ended.wait(), context.caller.revoked.wait())
         finally:
             work.close()
         if result:

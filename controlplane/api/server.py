@@ -16,14 +16,15 @@ from aiohttp import web
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from controlplane.api import access, http, marketplace, network, offload, operator, tls
+from controlplane.api import http, tls
 from controlplane.api.auth import Authenticator
 from controlplane.api.console import routes as console
 from controlplane.api.limits import Limiter
 from controlplane.api.rpc import Backend, service_handler
+from controlplane.api.services import access, marketplace, network, offload, operator
 from controlplane.runtime.config import Config
-from controlplane.runtime.epoch.quotes import WhatIf
-from controlplane.runtime.leadership import Seat
+from controlplane.runtime.epoch.quotes import Quotes
+from controlplane.runtime.leadership import Leadership
 from controlplane.runtime.mqtt.broker import embedded_broker
 from controlplane.runtime.solving.jobs import Planner
 from controlplane.runtime.solving.workers import LocalWorkers
@@ -38,6 +39,8 @@ from edgemarket.internal.tasks import supervise
 log = logging.getLogger(__name__)
 
 SERVICES = (marketplace, operator, access, network, offload)
+SUBMISSIONS = {module.BUYERS: module.submissions for module in (marketplace, network, offload)}
+"""For each list of buyers that a scenario can have, the calls that submit one with its parts."""
 ROUTES = (*http.ROUTES, *console.ROUTES)
 _SHUTDOWN_S = 1.0
 _HEALTH_POLL_S = 0.1
@@ -57,9 +60,9 @@ class Server:
     health: Any
 
     async def run(self) -> NoReturn:
-        seat = self.backend.seat
+        leadership = self.backend.leadership
         await supervise(
-            seat.run(seat.config.grpc.advertise or str(self.grpc)),
+            leadership.run(leadership.config.grpc.advertise or str(self.grpc)),
             self.backend.authenticator.keep_fresh(),
             self._report_health(),
         )
@@ -69,7 +72,7 @@ class Server:
         statuses = health_pb2.HealthCheckResponse
         reported = None
         while True:
-            if (leading := self.backend.seat.leading) != reported:
+            if (leading := self.backend.leadership.leading) != reported:
                 reported, status = leading, statuses.SERVING if leading else statuses.NOT_SERVING
                 for module in SERVICES:
                     await self.health.set(module.SERVICE.full_name, status)
@@ -99,8 +102,8 @@ async def open_server(config: Config) -> AsyncIterator[Server]:
         stack.push_async_callback(quoter.close)
         if database.is_shared:  # A standby may have to plan at a moment's notice.
             planner.warm_up({pool.mechanism.name for pool in config.pools})
-        seat = Seat(config, database, planner, Telemetry())
-        backend = Backend(seat, authenticator, Limiter(config.limits), WhatIf(quoter))
+        leadership = Leadership(config, database, planner, Telemetry())
+        backend = Backend(leadership, authenticator, Limiter(config.limits), Quotes(quoter))
         health_service = health.aio.HealthServicer()
         server = Server(
             backend,
@@ -109,7 +112,7 @@ async def open_server(config: Config) -> AsyncIterator[Server]:
             broker,
             health_service,
         )
-        _note_tls(seat)
+        _note_tls(leadership)
         addresses = {"grpc": server.grpc, "http": server.http, "mqtt": server.mqtt}
         log.info("listening", extra={name: str(address) for name, address in addresses.items()})
         yield server
@@ -140,11 +143,11 @@ def _planner(config: Config) -> Planner:
     return DaskWorkers(config.dask)
 
 
-def _note_tls(seat: Seat) -> None:
-    for name, settings in (("grpc", seat.config.grpc), ("http", seat.config.http)):
+def _note_tls(leadership: Leadership) -> None:
+    for name, settings in (("grpc", leadership.config.grpc), ("http", leadership.config.http)):
         if settings.tls:
             expiry = tls.expiry(settings.tls, f"{name}.tls")
-            seat.telemetry.certificate_expiry.labels(name).set(expiry)
+            leadership.telemetry.certificate_expiry.labels(name).set(expiry)
         elif not Address.parse(settings.listen).is_loopback:
             log.warning("listening beyond loopback without TLS", extra={"listener": name})
 
@@ -163,7 +166,7 @@ def _listening(field: str, address: Address) -> Iterator[None]:
 
 @contextlib.asynccontextmanager
 async def _grpc_server(backend: Backend, health_service: Any) -> AsyncIterator[Address]:
-    config = backend.seat.config
+    config = backend.leadership.config
     size = ("grpc.max_receive_message_length", config.limits.message_mib * 2**20)
     server = grpc.aio.server(options=(*SERVER_OPTIONS, size))
     server.add_generic_rpc_handlers([service_handler(backend, module) for module in SERVICES])
@@ -188,7 +191,7 @@ async def _grpc_server(backend: Backend, health_service: Any) -> AsyncIterator[A
 
 @contextlib.asynccontextmanager
 async def _http_server(backend: Backend) -> AsyncIterator[Address]:
-    settings = backend.seat.config.http
+    settings = backend.leadership.config.http
     context = tls.http_context(settings.tls, "http.tls") if settings.tls else None
     app = http.application(backend, ROUTES)
     runner = web.AppRunner(

@@ -1,6 +1,5 @@
 """A pool's state as the messages that callers get."""
 
-import time
 from collections.abc import Mapping
 from weakref import WeakKeyDictionary
 
@@ -10,7 +9,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from controlplane.mechanisms.outcome import NodeOutcome, Outcome
 from controlplane.runtime.epoch.pool import Pool
 from controlplane.runtime.epoch.traffic import traffic_splits
-from controlplane.runtime.nodes.liveness import Health
+from controlplane.runtime.nodes.state import Health
 from controlplane.store import ledger
 from controlplane.store.history import Epoch
 from edgemarket.internal.messages import to_message
@@ -110,7 +109,7 @@ def pool_summary(pool: Pool) -> operator_pb2.Pool:
         nodes=len(pool.known_nodes()),
         planned_nodes=len(planned),
         acknowledged_nodes=sum(
-            node in fleet.members and fleet.rollout.is_acknowledged(node) for node in planned
+            node in fleet.nodes and fleet.rollout.is_acknowledged(node) for node in planned
         ),
         services=len(pool.book.orders),
         error=pool.error,
@@ -119,14 +118,14 @@ def pool_summary(pool: Pool) -> operator_pb2.Pool:
 
 def node_state(pool: Pool, name: str) -> tuple[str, str]:
     """One of NODE_STATES, and what there is to know about it."""
-    member = pool.fleet.members.get(name)
-    if member is None:
+    live = pool.fleet.nodes.get(name)
+    if live is None:
         return "unseen", ""
-    if member.connected and isinstance(problem := pool.snapshots.node(pool.book, name), str):
+    if live.connected and isinstance(problem := pool.snapshots.node(pool.book, name), str):
         return "pending", problem
-    if time.monotonic() - member.twin_heard_at < _TWIN_SHOWN_S:
-        return member.health, "a second agent uses this id, and is ignored"
-    return member.health, member.report.error if member.report else ""
+    if pool.clock.now() - live.twin_heard_at < _TWIN_SHOWN_S:
+        return live.health, "a second agent uses this id, and is ignored"
+    return live.health, live.report.error if live.report else ""
 
 
 def node(pool: Pool, name: str) -> operator_pb2.Node:
@@ -142,11 +141,11 @@ def node(pool: Pool, name: str) -> operator_pb2.Node:
         costs=_costs(settings),
         desired=pool.fleet.rollout.desired.get(name),
     )
-    if member := pool.fleet.members.get(name):
-        if member.report:
-            view.report.CopyFrom(member.report)
+    if live := pool.fleet.nodes.get(name):
+        if live.report:
+            view.report.CopyFrom(live.report)
         view.acknowledged = pool.fleet.rollout.is_acknowledged(name)
-        view.offered_vcpus = member.facts.vcpus
+        view.offered_vcpus = live.facts.vcpus
     if pool.in_force and name in (outcome := pool.in_force.outcome).nodes:
         view.prices.CopyFrom(_node_prices(outcome.nodes[name]))
         view.utilization = outcome.utilization(name)

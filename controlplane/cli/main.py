@@ -20,12 +20,7 @@ from controlplane.cli.files.importing import import_scenario
 from controlplane.cli.files.schemas import schema
 from controlplane.cli.provision import commands as provision
 from controlplane.cli.provision import database
-from controlplane.cli.remote import (
-    get,
-    ledger,  # noqa: F401
-    steer,
-    tokens,
-)
+from controlplane.cli.remote import get, ledger, steer, tokens  # noqa: F401
 from controlplane.cli.terminal.streams import guarded_streams
 from controlplane.mechanisms.planning import PlanRejectedError
 from controlplane.mechanisms.registry import MECHANISMS

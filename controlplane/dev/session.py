@@ -55,7 +55,7 @@ def prepare(scenarios: Mapping[str, Scenario], options: Options) -> tuple[Config
 async def run(config: Config, casts: Sequence[StandIns], drifting: bool) -> None:
     async with open_server(config) as server:
         # The first plan should be of the whole scenario, not of whoever has arrived so far.
-        server.backend.seat.may_plan.clear()
+        server.backend.leadership.may_plan.clear()
         print(
             f"gRPC     {server.grpc}\nMQTT     {server.mqtt}\n"
             f"console  http://{server.http}/\nmetrics  http://{server.http}/metrics\n"
@@ -66,28 +66,28 @@ async def run(config: Config, casts: Sequence[StandIns], drifting: bool) -> None
 
 
 async def _simulate(server: Server, casts: Sequence[StandIns], drifting: bool) -> None:
-    seat = server.backend.seat
-    while not (seat.leading and seat.controller.broker_connected):
+    leadership = server.backend.leadership
+    while not (leadership.leading and leadership.controller.broker_connected):
         await asyncio.sleep(_POLL_S)
-    folder = seat.config.state_dir / "agents"
+    folder = leadership.config.state_dir / "agents"
     agents = [agent for cast in casts for agent in cast.agent_configs(str(server.mqtt), folder)]
     await supervise(*map(run_agent, agents), _play_clients(server, casts, drifting))
 
 
 async def _play_clients(server: Server, casts: Sequence[StandIns], drifting: bool) -> None:
-    seat = server.backend.seat
-    pools = [seat.controller.pool(cast.pool) for cast in casts]
-    submitted = _Submitted(seat.config.state_dir / "simulated.json")
+    leadership = server.backend.leadership
+    pools = [leadership.controller.pool(cast.pool) for cast in casts]
+    submitted = _Submitted(leadership.config.state_dir / "simulated.json")
     for cast, pool in zip(casts, pools, strict=True):
-        members = pool.fleet.members
-        while not all(node in members and members[node].report for node in pool.book.listed):
+        live_nodes = pool.fleet.nodes
+        while not all(node in live_nodes and live_nodes[node].report for node in pool.book.listed):
             await asyncio.sleep(_POLL_S)
         async with AsyncClient(str(server.grpc), pool=cast.pool) as client:
             await _submit(client, cast, pool, submitted)
     followers = [
         _follow(server, cast, pool, drifting) for cast, pool in zip(casts, pools, strict=True)
     ]
-    seat.may_plan.set()
+    leadership.may_plan.set()
     await supervise(*followers)
 
 

@@ -7,22 +7,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from google.protobuf.message import Message
-
-from controlplane.mechanisms.interface import Contents
+from controlplane.api.rpc import Submission
+from controlplane.api.server import SUBMISSIONS
+from controlplane.mechanisms.contents import Contents
 from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism
 from controlplane.runtime.nodes.facts import MEASURED_FIELDS
 from controlplane.scenario.types import Scenario
 from edgeagent.config import AgentConfig
-from edgemarket.internal.messages import to_message
 from edgemarket.internal.schema import parse
-from edgemarket.v1 import marketplace_pb2, network_pb2, offload_pb2
-from edgemarket.v1.service_pb2 import Service
-
-Call = tuple[Message, type[Message]]
 
 _REPORTED = ("site", "labels")
-_BATCH = 5000
 
 
 @dataclass(frozen=True)
@@ -69,31 +63,14 @@ class StandIns:
             }
             yield parse(AgentConfig, config)
 
-    def calls(self) -> Iterator[Call]:
+    def calls(self) -> Iterator[Submission]:
+        submissions = SUBMISSIONS[self.mechanism.buyer_field]
         for buyer in self.contents.buyers:
             document = buyer.model_dump(mode="json", exclude_defaults=True)
-            yield put_call(self.mechanism.buyer_field, document)
-            users = [u for u in self.contents.parts.get("users", ()) if u.owner == buyer.id]
-            for start in range(0, len(users), _BATCH):
-                batch = (user.document() for user in users[start : start + _BATCH])
-                request = offload_pb2.PutUsersRequest(application=buyer.id)
-                request.users.extend(offload_pb2.User(**_without(u, "application")) for u in batch)
-                yield request, offload_pb2.PutUsersResponse
-
-
-def put_call(buyer_field: str, document: Mapping[str, Any]) -> Call:
-    """The call that submits an entry of a scenario's `services`, `requests` or `applications`."""
-    if buyer_field == "requests":
-        traffic = to_message(network_pb2.Traffic, document)
-        return network_pb2.PutTrafficRequest(traffic=traffic), network_pb2.PutTrafficResponse
-    if buyer_field == "applications":
-        application = to_message(offload_pb2.Application, document)
-        request = offload_pb2.PutApplicationRequest(application=application)
-        return request, offload_pb2.PutApplicationResponse
-    if "bid" in document:  # A private bidder's last bids belong to its stream.
-        document = {**document, "bid": _without(document["bid"], "spend")}
-    put = marketplace_pb2.PutServiceRequest(service=to_message(Service, document))
-    return put, marketplace_pb2.PutServiceResponse
+            parts = (
+                p for kind in self.contents.parts.values() for p in kind if p.owner == buyer.id
+            )
+            yield from submissions(document, [part.document() for part in parts])
 
 
 def _without(document: Mapping[str, Any], *names: str) -> dict[str, Any]:

@@ -6,13 +6,18 @@ the controller's own process and out of commands that plan nothing.
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, Protocol, TypeVar
 
+from controlplane.mechanisms.contents import Buyer, Contents, Node, Part
 from controlplane.mechanisms.outcome import Outcome
+from controlplane.mechanisms.usage import Usage
 from controlplane.scenario.types import Scenario
-from edgemarket.internal.schema import Count, Id, Model, Number, Version, Violation, parse
+from edgemarket.internal.schema import Count, Model, Number, Version, parse
+
+if TYPE_CHECKING:
+    from controlplane.scenario.importing.target import Target
 
 
 @dataclass(frozen=True)
@@ -53,54 +58,20 @@ class Plan(Model):
         """Whether the same scenario should be planned again, as when time ran out too soon."""
         return False
 
+    @property
+    def gap(self) -> float | None:
+        """How far profit may be below the best, as a share. None if nothing bounds it."""
+        if self.bound is None:
+            return None
+        scale = max(abs(self.bound), abs(self.profit))
+        return max(0.0, self.bound - self.profit) / scale if scale else 0.0
+
     def document(self) -> dict[str, Any]:
         """Plain data in which required fields appear even when null, and optional ones do not."""
         header = {"version": self.version, "mechanism": self.mechanism}
         return (
             header | self.model_dump(mode="json", exclude_defaults=True) | {"seconds": self.seconds}
         )
-
-
-class Buyer(Model, ABC):
-    """What a client submits to a pool."""
-
-    id: Id
-    avoid_nodes: tuple[Id, ...] = ()
-
-    @abstractmethod
-    def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
-        """Why this does not fit a pool with that scenario's policy and sites, and those nodes."""
-
-    @abstractmethod
-    def limited_to(self, nodes: Set[str]) -> Self:
-        """A copy that mentions no other nodes, for an epoch in which the others are away."""
-
-
-class Part(Model, ABC):
-    """Any other record that calls add to a running pool, one by one or in batches."""
-
-    @property
-    @abstractmethod
-    def key(self) -> str:
-        """A part replaces the one of its kind with the same key."""
-
-    @property
-    def owner(self) -> str:
-        """The buyer that it belongs to and is withdrawn with; empty for the operator's."""
-        return ""
-
-    def problems_in(self, frame: Scenario) -> Iterator[Violation]:
-        """Why this does not fit a pool with that frame."""
-        return iter(())
-
-
-@dataclass(frozen=True)
-class Contents:
-    """What comes and goes in a running pool. With a frame, it makes a scenario."""
-
-    nodes: Sequence[Model]
-    buyers: Sequence[Buyer]
-    parts: Mapping[str, Sequence[Part]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -139,15 +110,16 @@ class Mechanism(ABC, Generic[S, P]):
     """Those of `methods` whose plans a running pool may put in force."""
     scenario_type: type[S]
     plan_type: type[P]
-    node_type: ClassVar[type[Model]]
+    node_type: ClassVar[type[Node]]
     buyer_type: ClassVar[type[Buyer]]
     buyer_field: ClassVar[str] = "services"
     """The scenario's list of buyers."""
     part_types: ClassVar[Mapping[str, type[Part]]] = {}
     """By kind, which is also how the store files them."""
-    takes_private_bids: ClassVar[bool] = False
     generator_type: ClassVar[type[Model]]
     """Settings for `generate`; each field becomes a flag, with its description as the help."""
+    importable: ClassVar[bool] = False
+    """Whether it has an `import_target`."""
 
     @abstractmethod
     def load_solvers(self) -> None:
@@ -185,9 +157,35 @@ class Mechanism(ABC, Generic[S, P]):
     def generate(self, settings: Any) -> S:
         """A seeded scenario from an instance of `generator_type`."""
 
-    def rounds(self, scenario: S, last: S | None, previous: P | None) -> Rounds:
-        """With `takes_private_bids`: an epoch's rounds, starting from the bids in `last`."""
+    def usage(self, scenario: S, plan: P, outcome: Outcome) -> Mapping[str, Usage]:
+        """Each buyer's traffic, for the console. It is apart from `outcome`, since it is slower."""
+        return {name: Usage(service.vcpus_held) for name, service in outcome.services.items()}
+
+    def measures(self, scenario: S, plan: P, outcome: Outcome) -> Mapping[str, float | None]:
+        """This mechanism's own figures for `compare`, by column."""
+        return {gauge.name: gauge.values.get(()) for gauge in outcome.gauges if not gauge.labels}
+
+    def listed_prices(self, plan: Mapping[str, Any]) -> Mapping[str, Sequence[float | None]]:
+        """The prices in a plan's document, by the name of their kind, for charts over time."""
+        nodes = plan.get("nodes", {}).values()
+        kinds = {"Posted": "price", "Spot": "spot_price"}
+        return {kind: [node.get(name) for node in nodes] for kind, name in kinds.items()}
+
+    def baselines(self, scenario: S) -> tuple[str, Sequence[Any]] | None:
+        """A field whose other values `compare` tries, and its values, the scenario's first."""
+        return None
+
+    def import_target(self) -> "Target":
+        """How `import` builds a scenario of this mechanism."""
         raise NotImplementedError
+
+    def rounds(self, scenario: S, last: S | None, previous: P | None) -> Rounds:
+        """An epoch's rounds with private bidders, starting from the bids in `last`."""
+        raise NotImplementedError
+
+    def buyers(self, scenario: S) -> Sequence[Buyer]:
+        buyers: Sequence[Buyer] = getattr(scenario, self.buyer_field)
+        return buyers
 
     def frame(self, document: Mapping[str, Any]) -> S:
         """A pool's frame, from its config: a scenario's policy and topology, with no contents."""
@@ -200,6 +198,5 @@ class Mechanism(ABC, Generic[S, P]):
 
     def take_apart(self, scenario: S) -> tuple[S, Contents]:
         """The reverse of `assemble`: how to bring up a pool that has this scenario."""
-        fields = dict(scenario)
         frame = scenario.model_copy(update={"nodes": (), self.buyer_field: ()})
-        return frame, Contents(fields["nodes"], fields[self.buyer_field])
+        return frame, Contents(dict(scenario)["nodes"], self.buyers(scenario))

@@ -1,7 +1,7 @@
 """A plan in terms that no mechanism owns, so the runtime never asks which one made it.
 
-Money is per hour. What only one mechanism has travels in `details`: plain data under the names of
-fields of the message that carries it.
+Money is per hour. What only one mechanism has to tell agents and clients travels in `details`:
+plain data under the field names of the message that carries it. The controller passes it on unread.
 """
 
 from collections import defaultdict
@@ -19,10 +19,16 @@ class NodeOutcome:
     spot_price: float | None = None
     fixed_cost: float = 0.0
     cost_per_vcpu: float = 0.0
+    level: float | None = None
     utilization: float | None = None
-    """For a node whose capacity is not counted in vCPUs."""
+    """These two are for a node whose capacity is counted in another unit than vCPUs."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """For its DesiredState."""
+
+    @property
+    def capacity(self) -> float:
+        """In the outcome's `unit`."""
+        return self.vcpus if self.level is None else self.level
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,15 @@ class Traffic:
 
 
 @dataclass(frozen=True)
+class Measure:
+    """A figure for people, such as "Users", whole or in parts, such as "edge" and "cloud"."""
+
+    name: str
+    value: float | Mapping[str, float]
+    unit: str = ""
+
+
+@dataclass(frozen=True)
 class ServiceOutcome:
     admitted: bool
     reason: str = ""
@@ -60,6 +75,11 @@ class ServiceOutcome:
     """What it pays for as long as the plan is in force, whatever nodes confirm."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """For its Placement."""
+    measures: Sequence[Measure] = ()
+
+    @property
+    def vcpus_held(self) -> dict[str, float]:
+        return {node: held.vcpus for node, held in self.allocations.items() if held.vcpus}
 
 
 @dataclass(frozen=True)
@@ -78,6 +98,10 @@ class Outcome:
     services: Mapping[str, ServiceOutcome]
     cloud_cost: float = 0.0
     """What the platform itself pays the cloud."""
+    unit: str = "vCPU"
+    """What capacity is counted and priced in."""
+    pool_prices: Mapping[str, float] = field(default_factory=dict)
+    """Prices that belong to no node, by the name that people know them by."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """For the pool's Prices."""
     gauges: Sequence[Gauge] = ()

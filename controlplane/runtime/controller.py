@@ -3,15 +3,15 @@
 import asyncio
 import logging
 import secrets
-import time
 from typing import NoReturn
 
 import aiomqtt
 
 from controlplane.runtime.epoch.pool import Pool, Shared
 from controlplane.runtime.errors import NotFoundError
-from controlplane.runtime.mqtt.reader import Intake
-from controlplane.runtime.mqtt.router import Inbox
+from controlplane.runtime.mqtt.publisher import Publisher
+from controlplane.runtime.mqtt.reader import Reader
+from controlplane.runtime.mqtt.router import Router
 from controlplane.store import calls, history
 from controlplane.store.errors import StoreError
 from edgemarket.internal import mqtt, topics
@@ -30,13 +30,14 @@ _DAY_S = 86_400
 
 
 class Controller:
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: Shared, publisher: Publisher) -> None:
+        self._publisher, self._clock = publisher, shared.clock
         self._shared = shared
         self.pools = {pool.name: Pool(pool, shared) for pool in shared.config.pools}
         self.broker_connected = False
-        self._deaf_since = time.monotonic()
-        inbox = Inbox(self.pools, shared.telemetry)
-        self._intake = Intake(inbox.receive, shared.dispatcher.is_sending)
+        self._deaf_since = self._clock.now()
+        router = Router(self.pools, shared.telemetry)
+        self._reader = Reader(router.receive, publisher.is_sending)
 
     async def load(self) -> None:
         for pool in self.pools.values():
@@ -72,11 +73,12 @@ class Controller:
     async def _plan(self, may_plan: asyncio.Event) -> None:
         await may_plan.wait()
         # Pools that shared one rhythm would all want the workers and the store at the same moment.
-        pools = self.pools.values()
-        await supervise(*(pool.run(index / len(pools)) for index, pool in enumerate(pools)))
+        for index, pool in enumerate(self.pools.values()):
+            pool.timer.phase = index / len(self.pools)
+        await supervise(*(pool.run() for pool in self.pools.values()))
 
     async def _session(self, client: aiomqtt.Client) -> None:
-        await supervise(self._intake.run(client), self._subscribe_and_send(client))
+        await supervise(self._reader.run(client), self._subscribe_and_send(client))
 
     async def _subscribe_and_send(self, client: aiomqtt.Client) -> None:
         for kind in (topics.FAREWELL, topics.REPORT):
@@ -86,36 +88,36 @@ class Controller:
             pool.fleet.publish(pool.fleet.rollout.desired)
         self.broker_connected = True
         try:
-            await self._shared.dispatcher.run(client)
+            await self._publisher.run(client)
         finally:
-            self.broker_connected, self._deaf_since = False, time.monotonic()
+            self.broker_connected, self._deaf_since = False, self._clock.now()
 
     def _forgive(self, since: float) -> None:
         """Agents may be waiting out their own backoff, so they get that long on top."""
-        now, grace_s = time.monotonic(), self._shared.config.mqtt.max_backoff_s
         for pool in self.pools.values():
-            pool.fleet.forgive(now, since, grace_s)
+            pool.fleet.forgive(since, self._shared.config.mqtt.max_backoff_s)
 
     async def _keep_time(self) -> None:
         while True:
-            before = time.monotonic()
+            before = self._clock.now()
             await asyncio.sleep(TICK_S)
-            now = time.monotonic()
-            if now - before > STALL_S:
+            if self._clock.now() - before > STALL_S:
                 self._forgive(before)
             elif self.broker_connected:
                 for pool in self.pools.values():
-                    pool.tick(now)
+                    pool.tick()
 
     async def _prune(self) -> None:
         term, retention = self._shared.term, self._shared.config.retention
         while True:
             try:
                 for name in self.pools:
-                    before = time.time() - retention.days * _DAY_S
+                    before = self._clock.unix_time() - retention.days * _DAY_S
                     while await term.write(history.prune, name, before, retention.plans):
                         pass
-                await term.write(calls.prune, time.time() - retention.audit_days * _DAY_S)
+                await term.write(
+                    calls.prune, self._clock.unix_time() - retention.audit_days * _DAY_S
+                )
             except StoreError as error:
                 log.warning("cannot prune history", extra={"error": str(error)})
             await asyncio.sleep(PRUNE_S)

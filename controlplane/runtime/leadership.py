@@ -11,11 +11,12 @@ import logging
 import time
 from typing import NoReturn
 
+from controlplane.runtime.clock import Clock
 from controlplane.runtime.config import Config
 from controlplane.runtime.controller import Controller
 from controlplane.runtime.epoch.pool import Shared
 from controlplane.runtime.errors import StandbyError
-from controlplane.runtime.mqtt.publisher import Dispatcher
+from controlplane.runtime.mqtt.publisher import Publisher
 from controlplane.runtime.solving.jobs import Planner
 from controlplane.runtime.telemetry import Telemetry
 from controlplane.store.database import Database, Term
@@ -28,7 +29,7 @@ _POLLS_PER_LEASE = 10
 _RENEWALS_PER_LEASE = 5
 
 
-class Seat:
+class Leadership:
     def __init__(
         self, config: Config, database: Database, planner: Planner, telemetry: Telemetry
     ) -> None:
@@ -77,10 +78,11 @@ class Seat:
 
     async def _serve(self, term: Term) -> None:
         self.term_ended = asyncio.Event()
-        dispatcher = Dispatcher(term.is_valid)
-        controller = Controller(
-            Shared(self.config, self.database, term, self._planner, dispatcher, self.telemetry)
+        publisher = Publisher(term.is_valid)
+        shared = Shared(
+            self.config, self.database, term, self._planner, publisher.send, self.telemetry, Clock()
         )
+        controller = Controller(shared, publisher)
         try:
             await first_of(self._lead(controller, term), self._until_deposed(term))
         except asyncio.CancelledError:

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Iterable, Iterator
 
 
-class Changes:
+class Watchers:
     def __init__(self) -> None:
         self._watchers: dict[str | None, set[asyncio.Event]] = {}
 

@@ -1,6 +1,7 @@
 """Delays between sites, from whichever source the scenario gives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,7 +10,10 @@ from scipy.sparse.csgraph import dijkstra
 
 from controlplane.scenario.types import Scenario
 
+T = TypeVar("T")
+
 EARTH_RADIUS_KM = 6371.0
+_SEARCHES_AT_ONCE = 64
 
 
 def delay_matrix(
@@ -66,3 +70,9 @@ def great_circle_km(*degrees: ArrayLike) -> NDArray[np.float64]:
         + np.cos(lat_a) * np.cos(lat_b) * np.sin((lon_a - lon_b) / 2) ** 2
     )
     return np.asarray(2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1))))
+
+
+def in_batches(sites: list[T]) -> Iterator[list[T]]:
+    """SciPy's searches hold the interpreter. Between batches, the event loop gets its turn."""
+    for start in range(0, len(sites), _SEARCHES_AT_ONCE):
+        yield sites[start : start + _SEARCHES_AT_ONCE]

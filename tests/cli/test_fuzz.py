@@ -17,8 +17,8 @@ from edgemarket.internal.schema import InputError
 from edgemarket.internal.settings import read_config
 from edgemarket.v1.service_pb2 import Service
 from tests.cli.commands import edgemarket
+from tests.cli.files.test_schemas import EXAMPLES
 from tests.cli.scenarios import MARKET, PRICING, generated, save
-from tests.cli.test_schemas import EXAMPLES
 from tests.scenario.importing.files import DATA
 
 FEW = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", "12")))

@@ -29,7 +29,7 @@ class Reader:
         self._env = inherited | {"EDGEMARKET_SERVER": grpc, "PYTHONUNBUFFERED": "1"}
         self._make_arguments = {
             "make dev": f"--grpc {grpc} --http {http} --mqtt {mqtt}",
-            "make test": "--numprocesses 0 -p no:cacheprovider tests/runtime/test_turns.py",
+            "make test": "--numprocesses 0 -p no:cacheprovider tests/runtime/solving/test_queue.py",
         }
         self._activated = ""
 

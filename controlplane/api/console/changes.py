@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from itertools import groupby, islice
 from typing import Any, NamedTuple
 
-from controlplane.mechanisms.outcome import NodeOutcome, Outcome
+from controlplane.mechanisms.outcome import Outcome
 
 MOST_OF_A_KIND = 500
 _NOTICEABLE = 1e-3
 """A price or holding that moves by a smaller share than this has not changed."""
 _ORDER = (
     *("refused", "node_left", "node_joined", "admitted", "withdrawn", "node_off", "node_on"),
-    *("fee", "price", "capacity", "started", "stopped", "spot_price", "resized"),
+    *("pool_price", "price", "capacity", "started", "stopped", "spot_price", "resized"),
 )
 
 
@@ -24,13 +24,14 @@ class Change(NamedTuple):
     service: str | None = None
     before: float | None = None
     after: float | None = None
+    name: str = ""
 
 
 def changes_view(before: Outcome, after: Outcome) -> dict[str, Any]:
     found = [*_of_nodes(before, after), *_of_services(before, after), *_of_holdings(before, after)]
-    fees = before.details.get("fee"), after.details.get("fee")
-    if _moved(*fees):
-        found.append(Change("fee", None, None, *fees))
+    for name, price in after.pool_prices.items():
+        if _moved(old := before.pool_prices.get(name), price):
+            found.append(Change("pool_price", None, None, old, price, name))
     found.sort(key=lambda c: (_ORDER.index(c.kind), -abs((c.after or 0) - (c.before or 0))))
     kinds = groupby(found, key=lambda change: change.kind)
     return {
@@ -51,7 +52,7 @@ def _of_nodes(before: Outcome, after: Outcome) -> Iterator[Change]:
             for kind, values in (
                 ("price", (old.price, new.price)),
                 ("spot_price", (old.spot_price, new.spot_price)),
-                ("capacity", (capacity(old), capacity(new))),
+                ("capacity", (old.capacity, new.capacity)),
             ):
                 if _moved(*values):
                     yield Change(kind, name, None, *values)
@@ -73,12 +74,7 @@ def _of_holdings(before: Outcome, after: Outcome) -> Iterator[Change]:
         if (service, node) not in before.placements:
             yield Change("started", node, service)
         elif _moved(*(held := [side.tenants[node][service].vcpus for side in (before, after)])):
-            yield Change("resized", node, service, *held)
-
-
-def capacity(node: NodeOutcome) -> float:
-    """In Gbps for a node that forwards traffic, and otherwise in vCPUs."""
-    return float(node.details.get("forwarding", {}).get("capacity_gbps", node.vcpus))
+            yield Change("resized", node, service, held[0], held[1])
 
 
 def _moved(before: float | None, after: float | None) -> bool:

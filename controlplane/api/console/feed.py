@@ -15,7 +15,7 @@ from controlplane.api.console.prices import Bands, price_bands
 from controlplane.api.console.status import status_view
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.runtime.epoch.pool import InForce, Pool
-from controlplane.runtime.leadership import Seat
+from controlplane.runtime.leadership import Leadership
 from controlplane.runtime.solving import jobs
 from controlplane.store import history
 from controlplane.store.database import Database
@@ -45,14 +45,18 @@ class Feed:
         self._bands: dict[int, Bands] = {}
         self._problem = ""
 
-    async def parts(self, seat: Seat, pool: Pool, patience_s: float) -> dict[str, bytes]:
+    async def parts(
+        self, leadership: Leadership, pool: Pool, patience_s: float
+    ) -> dict[str, bytes]:
         """The newest parts, by name. If a build outlasts `patience_s`, they are the last one's."""
         if self.is_behind(pool) and self._building is None:
             self._building = asyncio.create_task(self._build(pool.name, pool.current()))
         if self._building:
             await asyncio.wait([self._building], timeout=patience_s)
         if time.monotonic() - self._status_at >= _STATUS_KEPT_S:
-            self._parts["status"] = encode(status_view(seat, pool) | {"problem": self._problem})
+            self._parts["status"] = encode(
+                status_view(leadership, pool) | {"problem": self._problem}
+            )
             self._status_at = time.monotonic()
         return dict(self._parts)
 

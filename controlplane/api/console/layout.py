@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
-from controlplane.api.console.traffic import in_batches
+from controlplane.mechanisms.arrays import Floats
+from controlplane.scenario.topology import in_batches
 from controlplane.scenario.types import Scenario
 
-Points = NDArray[np.float64]
 Position = tuple[float, float]
 
 _PIVOTS = 40
@@ -50,15 +50,15 @@ def _by_links(count: int, ends: tuple[tuple[int, int], ...]) -> list[Position]:
     return [(x, y) for x, y in (points @ widest_first).round(3).tolist()]
 
 
-def _hops(graph: sparse.csr_array, origins: NDArray[np.intp]) -> Points:
+def _hops(graph: sparse.csr_array, origins: NDArray[np.intp]) -> Floats:
     """Sites that cannot reach each other count as a little further apart than any that can."""
     search = partial(shortest_path, graph, directed=False, unweighted=True)
-    hops: Points = np.vstack([search(indices=batch) for batch in in_batches(origins.tolist())])
+    hops: Floats = np.vstack([search(indices=batch) for batch in in_batches(origins.tolist())])
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     return hops
 
 
-def _project(graph: sparse.csr_array) -> Points:
+def _project(graph: sparse.csr_array) -> Floats:
     """Classical scaling of the distances to a few sites, which is linear in the sites."""
     count = graph.shape[0]
     pivots = np.linspace(0, count - 1, min(count, _PIVOTS)).astype(np.intp)
@@ -71,7 +71,7 @@ def _project(graph: sparse.csr_array) -> Points:
     return points * float(hops.max() / max(np.ptp(points), 1e-9))
 
 
-def _relax(points: Points, hops: Points) -> Points:
+def _relax(points: Floats, hops: Floats) -> Floats:
     """Stress majorization: each site moves towards where the others would have it, near first."""
     pull = np.divide(1, hops, out=np.zeros_like(hops), where=hops > 0)
     weights = pull**2

@@ -13,7 +13,7 @@ from controlplane.api.console.page import page, policy
 from controlplane.api.http import BACKEND, CALLER, Route
 from controlplane.runtime.epoch.pool import Pool
 from controlplane.runtime.errors import DeniedError, StandbyError
-from controlplane.runtime.leadership import Seat
+from controlplane.runtime.leadership import Leadership
 from edgemarket.internal.settings import Address
 from edgemarket.internal.tasks import first_of, wait_for_event
 
@@ -36,9 +36,9 @@ async def stream(request: web.Request) -> web.StreamResponse:
     """Lines of JSON, each with the time and the parts that differ from the last ones sent."""
     _check_host(request)
     backend, caller = request.app[BACKEND], request[CALLER]
-    seat = backend.seat
-    pool = seat.controller.pool(request.query.get("pool") or seat.config.pools[0].name)
-    term_ended = seat.term_ended
+    leadership = backend.leadership
+    pool = leadership.controller.pool(request.query.get("pool") or leadership.config.pools[0].name)
+    term_ended = leadership.term_ended
     response = web.StreamResponse(headers=_HEADERS | {"X-Accel-Buffering": "no"})
     response.content_type = "application/x-ndjson"
     with backend.limiter.stream(caller.token.name):
@@ -46,20 +46,20 @@ async def stream(request: web.Request) -> web.StreamResponse:
         if request.method != hdrs.METH_HEAD:
             with contextlib.suppress(ConnectionError, TimeoutError, StandbyError):
                 await first_of(
-                    _send(response, seat, pool), term_ended.wait(), caller.revoked.wait()
+                    _send(response, leadership, pool), term_ended.wait(), caller.revoked.wait()
                 )
     if request.transport and request.transport.get_write_buffer_size():
         request.transport.abort()  # A clean end would wait for a reader that may never read.
     return response
 
 
-async def _send(response: web.StreamResponse, seat: Seat, pool: Pool) -> None:
-    feed = _feeds.setdefault(pool, Feed(seat.database))
+async def _send(response: web.StreamResponse, leadership: Leadership, pool: Pool) -> None:
+    feed = _feeds.setdefault(pool, Feed(leadership.database))
     sent: dict[str, bytes] = {}
-    with pool.changes.watch() as news:
+    with pool.watchers.watch() as news:
         while True:
             news.clear()
-            parts = await feed.parts(seat, pool, BEAT_S)
+            parts = await feed.parts(leadership, pool, BEAT_S)
             fresh = {name: part for name, part in parts.items() if part != sent.get(name)}
             fields = b"".join(b',"%s":%s' % (name.encode(), part) for name, part in fresh.items())
             async with asyncio.timeout(_WRITE_TIMEOUT_S):
@@ -71,7 +71,7 @@ async def _send(response: web.StreamResponse, seat: Seat, pool: Pool) -> None:
 
 def _check_host(request: web.Request) -> None:
     """Where loopback is the only guard, a web site could get past it by pointing its name there."""
-    config = request.app[BACKEND].seat.config
+    config = request.app[BACKEND].leadership.config
     if config.auth != "none" or not Address.parse(config.http.listen).is_loopback:
         return
     host = request.host.lower()

@@ -5,24 +5,24 @@ from typing import Any
 
 from controlplane.api import views
 from controlplane.runtime.epoch.pool import Pool
-from controlplane.runtime.leadership import Seat
-from controlplane.runtime.nodes.liveness import Health
+from controlplane.runtime.leadership import Leadership
+from controlplane.runtime.nodes.state import Health
 from controlplane.runtime.orders.book import Scheduling
 
 
-def status_view(seat: Seat, pool: Pool) -> dict[str, Any]:
+def status_view(leadership: Leadership, pool: Pool) -> dict[str, Any]:
     summary, config = views.pool_summary(pool), pool.config
     return {
         "pool": pool.name,
         "pools": [
             {"name": p.name, "mechanism": p.config.mechanism.name, "failing": bool(p.error)}
-            for p in seat.controller.pools.values()
+            for p in leadership.controller.pools.values()
         ],
         "epoch_s": config.epoch_s,
         "overdue_s": 2 * config.epoch_s + config.time_limit_s + config.patience.solver_grace_s,
         "planned": pool.in_force is not None,
         "error": pool.error,
-        "broker_connected": seat.controller.broker_connected,
+        "broker_connected": leadership.controller.broker_connected,
         "unconfirmed": summary.planned_nodes - summary.acknowledged_nodes,
         "nodes": list(_nodes(pool)),
         "services": list(_services(pool)),
@@ -37,8 +37,8 @@ def _nodes(pool: Pool) -> Iterator[dict[str, Any]]:
         scheduling = pool.book.scheduling(name)
         if name in planned and (state, detail, scheduling) == (Health.READY, "", Scheduling.OPEN):
             continue
-        member, settings = pool.fleet.members.get(name), pool.book.node_settings(name) or {}
-        site = settings.get("site", member.facts.site if member else None)
+        live, settings = pool.fleet.nodes.get(name), pool.book.node_settings(name) or {}
+        site = settings.get("site", live.facts.site if live else None)
         yield {
             "id": name,
             "site": None if site is None else str(site),

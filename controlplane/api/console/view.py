@@ -1,14 +1,15 @@
 """One plan as the plain data that the page draws. It grows with nodes and services, never users."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from controlplane.api.console.changes import capacity
 from controlplane.api.console.layout import Layout, lay_out
-from controlplane.api.console.traffic import Leg, Paths, Usage, merged, policy_setting, totals
-from controlplane.mechanisms.interface import Buyer, Plan, Table
+from controlplane.mechanisms.contents import Buyer
+from controlplane.mechanisms.interface import Plan, Table
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.mechanisms.registry import MECHANISMS
+from controlplane.mechanisms.usage import Leg, Usage, totals
 from controlplane.scenario.types import Scenario
 
 MOST_LEGS = 3000
@@ -20,44 +21,32 @@ MOST_TABLE_ROWS = 2000
 
 def plan_view(scenario: Scenario, plan: Plan, outcome: Outcome) -> dict[str, Any]:
     mechanism = MECHANISMS[scenario.mechanism]
-    buyers: tuple[Buyer, ...] = dict(scenario)[mechanism.buyer_field]
-    planned = dict(plan)[mechanism.buyer_field]
-    paths, layout = Paths(scenario, outcome), lay_out(scenario)
-    usage = {b.id: paths.usage(b, outcome.services[b.id], planned[b.id]) for b in buyers}
+    buyers, layout = mechanism.buyers(scenario), lay_out(scenario)
+    usage = mechanism.usage(scenario, plan, outcome)
     described = {node.id: dict(node) for node in dict(scenario)["nodes"]}
     legs = (leg for used in usage.values() for leg in used.legs)
     legs_each = max(5, MOST_SERVICE_LEGS // max(1, len(buyers)))
-    cloud_price = policy_setting(scenario, "cloud_price") or 0.0
-    forwarding = any("forwarding" in node.details for node in outcome.nodes.values())
     return {
         "mechanism": scenario.mechanism,
         "buyers": mechanism.buyer_field,
-        "unit": "Gbps" if forwarding else "vCPU",
-        "solve": _solve(plan),
+        "unit": outcome.unit,
+        "solve": plan.model_dump(include={"method", "status", "seconds"}) | {"gap": plan.gap},
         "revenue": outcome.revenue,
         "cost": outcome.cost,
-        "fee": outcome.details.get("fee"),
+        "pool_prices": list(outcome.pool_prices.items()),
         "layout": layout.kind,
         "sites": _sites(layout, usage),
         "links": [(link.a, link.b) for link in scenario.links],
         **_largest(legs, MOST_LEGS),
         "nodes": [_node(outcome, name, described.get(name, {})) for name in outcome.nodes],
-        "services": [_service(outcome, b, usage[b.id], cloud_price, legs_each) for b in buyers],
+        "services": [_service(outcome, b, usage[b.id], legs_each) for b in buyers],
         "tables": [_table(table) for table in mechanism.tables(scenario, plan)],
     }
 
 
-def _solve(plan: Plan) -> dict[str, Any]:
-    gap = None
-    if plan.bound is not None:
-        scale = max(abs(plan.bound), abs(plan.profit))
-        gap = max(0.0, plan.bound - plan.profit) / scale if scale else 0.0
-    return {"method": plan.method, "status": plan.status, "gap": gap, "seconds": plan.seconds}
-
-
 def _sites(layout: Layout, usage: Mapping[str, Usage]) -> list[dict[str, Any]]:
-    demand = totals(item for used in usage.values() for item in used.demand.items())
-    to_cloud = totals(item for used in usage.values() for item in used.to_cloud.items())
+    demand = totals(item for used in usage.values() for item in used.by_site.items())
+    to_cloud = totals(item for used in usage.values() for item in used.cloud_by_site.items())
     return [
         {"id": site, "at": at, "demand": demand.get(site, 0), "cloud": to_cloud.get(site, 0)}
         for site, at in layout.positions.items()
@@ -72,7 +61,7 @@ def _node(outcome: Outcome, name: str, described: Mapping[str, Any]) -> dict[str
         "site": described.get("site"),
         "labels": list(described.get("labels", {}).items()),
         "on": node.active,
-        "capacity": capacity(node),
+        "capacity": node.capacity,
         "used": outcome.utilization(name),
         "price": node.price,
         "spot_price": node.spot_price,
@@ -81,31 +70,33 @@ def _node(outcome: Outcome, name: str, described: Mapping[str, Any]) -> dict[str
     }
 
 
-def _service(
-    outcome: Outcome, buyer: Buyer, usage: Usage, cloud_price: float, most_legs: int
-) -> dict[str, Any]:
-    service, cloud = outcome.services[buyer.id], sum(usage.to_cloud.values())
-    budgets = (getattr(holder, "budget", None) for holder in (buyer, getattr(buyer, "bid", None)))
+def _service(outcome: Outcome, buyer: Buyer, usage: Usage, most_legs: int) -> dict[str, Any]:
+    service, cloud = outcome.services[buyer.id], sum(usage.cloud_by_site.values())
     return {
         "id": buyer.id,
         "admitted": service.admitted,
         "reason": service.reason,
         "pays": outcome.payment(buyer.id),
         "cloud": cloud,
-        "cloud_bill": cloud * cloud_price,
-        "budget": sum(budget or 0.0 for budget in budgets) or None,
+        "cloud_bill": usage.cloud_bill,
+        "budget": sum(buyer.budgets().values()) or None,
         "delay": usage.delay and usage.delay._asdict(),
-        "servers": service.details.get("servers"),
+        "measures": list(map(vars, service.measures)),
         "held": [
             (node, amount, outcome.charge(node, service.allocations[node]))
-            for node, amount in usage.served.items()
+            for node, amount in usage.by_node.items()
         ],
         **_largest(usage.legs, most_legs),
     }
 
 
 def _largest(legs: Iterable[Leg], most: int) -> dict[str, Any]:
-    ranked = merged(legs)
+    """One leg for each way to each node, largest first. Traffic within a site has none."""
+    summed: dict[tuple[str, str, str], float] = defaultdict(float)
+    for origin, target, node, amount in legs:
+        if origin != target and amount > 0:
+            summed[origin, target, node] += amount
+    ranked = sorted((Leg(*way, amount) for way, amount in summed.items()), key=lambda x: -x.amount)
     return {"legs": ranked[:most], "legs_left_out": len(ranked[most:])}
 
 

@@ -2,10 +2,9 @@
 
 import itertools
 import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any
 
 from controlplane.mechanisms.interface import Plan
 from controlplane.mechanisms.registry import MECHANISMS, parse_scenario
@@ -44,27 +43,18 @@ def runs(
     """Every combination. With nothing to vary: each method, then each baseline of the policy."""
     if not methods and all(len(axis.values) == 1 for axis in axes):
         fixed = [axis.values[0] for axis in axes]
-        every = MECHANISMS[scenario.mechanism].methods
-        schemes = _schemes(scenario)
-        if not schemes or any(axis.path == schemes.path for axis in axes):
-            return list(axes), [Run(method, fixed) for method in every]
-        own, *baselines = schemes.values
-        listed = [Run(method, [*fixed, own]) for method in every]
-        return [*axes, schemes], listed + [Run("auto", [*fixed, other]) for other in baselines]
+        mechanism = MECHANISMS[scenario.mechanism]
+        baselines = mechanism.baselines(scenario)
+        if not baselines or any(axis.path == baselines[0] for axis in axes):
+            return list(axes), [Run(method, fixed) for method in mechanism.methods]
+        own, *others = baselines[1]
+        listed = [Run(method, [*fixed, own]) for method in mechanism.methods]
+        return [*axes, Axis(*baselines)], listed + [Run("auto", [*fixed, x]) for x in others]
     methods = methods or ["auto"]
     if (total := len(methods) * math.prod(len(axis.values) for axis in axes)) > MAX_RUNS:
         raise InputError.of("", f"that makes {total:,} runs, and the limit is {MAX_RUNS:,}")
     combinations = itertools.product(*(axis.values for axis in axes))
     return list(axes), [Run(method, values) for values in combinations for method in methods]
-
-
-def _schemes(scenario: Scenario) -> Axis | None:
-    """A policy with a `scheme` names its baselines there. The scenario's own comes first."""
-    policy = getattr(scenario, scenario.mechanism)
-    if field := type(policy).model_fields.get("scheme"):
-        choices = dict.fromkeys([policy.scheme, *get_args(field.annotation)])
-        return Axis(f"{scenario.mechanism}.scheme", list(choices))
-    return None
 
 
 def varied(scenario: Scenario, axes: Sequence[Axis], values: Sequence[Any]) -> Scenario:
@@ -85,7 +75,8 @@ def varied(scenario: Scenario, axes: Sequence[Axis], values: Sequence[Any]) -> S
 
 
 def measure(scenario: Scenario, plan: Plan) -> Measures:
-    outcome = MECHANISMS[scenario.mechanism].outcome(scenario, plan)
+    mechanism = MECHANISMS[scenario.mechanism]
+    outcome = mechanism.outcome(scenario, plan)
     active = [name for name, node in outcome.nodes.items() if node.active]
     sold = sum(map(outcome.sold_vcpus, active))
     paid = sum(outcome.charge(n, held) for n in active for held in outcome.tenants[n].values())
@@ -101,19 +92,6 @@ def measure(scenario: Scenario, plan: Plan) -> Measures:
         "nodes_on": len(active),
         "utilization": sold / offered if offered else utilization,
         "mean_price": paid / sold if sold and priced else None,
-        **{gauge.name: gauge.values.get(()) for gauge in outcome.gauges if not gauge.labels},
-        **dict(_own_measures(scenario, plan)),
+        **mechanism.measures(scenario, plan, outcome),
         "seconds": plan.seconds,
     }
-
-
-def _own_measures(scenario: Scenario, plan: Plan) -> Iterator[tuple[str, float | None]]:
-    """From the plan's tables: the total of a column `value`, and each row under `measure`."""
-    for table in MECHANISMS[scenario.mechanism].tables(scenario, plan):
-        if "value" in table.columns:
-            cells = (row[table.columns.index("value")] for row in table.rows)
-            yield "total_value", sum(cell for cell in cells if isinstance(cell, int | float))
-        if table.columns[0] == "measure":
-            for name, figure, *_ in table.rows:
-                if not isinstance(figure, str):
-                    yield re.sub(r"\W+", "_", str(name)), figure

@@ -9,12 +9,14 @@ from typing import Annotated, Any, Literal
 import typer
 
 from controlplane.cli.terminal.output import print_json, print_yaml, printable, yaml_text
-from controlplane.mechanisms.registry import parse_scenario
+from controlplane.mechanisms.registry import MECHANISMS, parse_scenario
 from controlplane.scenario.edits import assignment
 from controlplane.scenario.importing.fields import column_choice
 from controlplane.scenario.importing.reading import BandwidthUnit, Decimal, DelayUnit, Reading
 from edgemarket.internal.files import write_result
 from edgemarket.internal.schema import InputError
+
+_IMPORTABLE = tuple(name for name, mechanism in MECHANISMS.items() if mechanism.importable)
 
 
 def _file(text: str) -> Any:
@@ -48,8 +50,8 @@ def import_scenario(
         str | None, _how("The code page of files that are not Unicode, such as cp1251.", "NAME")
     ] = None,
     mechanism: Annotated[
-        Literal["pricing", "network"], typer.Option(help="The kind of scenario to build.")
-    ] = "pricing",
+        Literal[_IMPORTABLE], typer.Option(help="The kind of scenario to build.")  # type: ignore[valid-type]
+    ] = _IMPORTABLE[0],
     settings: Annotated[
         list[str] | None,
         typer.Option(
@@ -95,10 +97,9 @@ def import_scenario(
     reading = Reading(_known_encoding(encoding), decimal, delay_unit, bandwidth_unit, columns)
 
     from controlplane.scenario.importing.build import Shape, Sources, build
-    from controlplane.scenario.importing.targets import TARGETS
 
     shape = Shape(demand_scale, max_sites, node_count, [_setting(text) for text in settings or ()])
-    document = build(TARGETS[mechanism], Sources(*files), shape, reading)
+    document = build(MECHANISMS[mechanism].import_target(), Sources(*files), shape, reading)
     scenario = parse_scenario(document, "the imported scenario")
     header = {"version": 1, "mechanism": mechanism, mechanism: None}
     document = header | scenario.model_dump(mode="json", exclude_unset=True)

@@ -65,8 +65,8 @@ def services(remote: Remote) -> None:
 def prices(remote: Remote) -> None:
     """The prices in force."""
     current = remote.client.get_prices()
-    fee = f", fee {current.fee:g}" if current.HasField("fee") else ""
-    remote.show(current, [tables.prices(current)], f"epoch {current.epoch}{fee}")
+    own = "".join(f", {f.name} {v:g}" for f, v in current.ListFields() if isinstance(v, float))
+    remote.show(current, [tables.prices(current)], f"epoch {current.epoch}{own}")
 
 
 @remote_command(app)

@@ -1,7 +1,8 @@
 """Commands that change a running pool, or ask what a change would do."""
 
+import inspect
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,7 +10,9 @@ from controlplane.cli.remote import tables
 from controlplane.cli.remote.connection import Remote, remote_command
 from controlplane.cli.remote.get import ServiceArgument
 from controlplane.cli.remote.order_files import read_message
+from controlplane.cli.terminal.flags import with_parameters
 from controlplane.cli.terminal.output import number
+from controlplane.mechanisms.registry import MECHANISMS
 from edgemarket.internal.schema import InputError, suggestion
 from edgemarket.v1 import access_pb2, marketplace_pb2, network_pb2
 from edgemarket.v1 import operator_pb2 as pb
@@ -24,7 +27,9 @@ NodeArgument = Annotated[str, typer.Argument(help="The node's id.")]
 ServiceFile = Annotated[Path, typer.Argument(help="A YAML or JSON file with one service.")]
 SiteArgument = Annotated[str, typer.Argument(help="The site at one end.")]
 
-_COSTS = ("fixed_cost", "variable_cost", "reserve_price", "compute_cost")
+_HELP = {k: v for m in MECHANISMS.values() for k, v in m.node_type.operator_fields.items()}
+_FIELDS = [field for field in pb.NodeCosts.DESCRIPTOR.fields if field.name in _HELP]
+_COSTS = [field.name for field in _FIELDS if not field.is_repeated]
 
 
 @remote_command(app)
@@ -79,31 +84,29 @@ def _cost_setting(setting: str) -> tuple[str, str, float]:
     raise InputError.of("--cost", f"should look like n1.fixed_cost=2.5, got {setting!r}")
 
 
-@remote_command(node_app)
 def set_costs(
     remote: Remote,
     node: NodeArgument,
-    fixed_cost: Annotated[float | None, typer.Option(help="Per hour switched on.")] = None,
-    variable_cost: Annotated[float | None, typer.Option(help="Per hour at full load.")] = None,
-    price: Annotated[
-        list[float] | None, typer.Option(help="An entry of its own menu; give one for each.")
-    ] = None,
-    reserve_price: Annotated[float | None, typer.Option(help="In a market pool.")] = None,
-    compute_cost: Annotated[float | None, typer.Option(help="In a network pool.")] = None,
     site: Annotated[str | None, typer.Option(help="In place of the one it reports.")] = None,
     reset: Annotated[bool, typer.Option("--reset", help="Go back to the config file.")] = False,
+    **costs: Any,
 ) -> None:
     """Set a node's costs, which also admits it to the pool."""
-    costs = pb.NodeCosts(
-        fixed_cost=fixed_cost,
-        variable_cost=variable_cost,
-        prices=price,
-        reserve_price=reserve_price,
-        compute_cost=compute_cost,
-        site=site,
-    )
-    request = pb.SetNodeCostsRequest(node=node, costs=costs, reset=reset)
+    request = pb.SetNodeCostsRequest(node=node, costs=pb.NodeCosts(site=site, **costs), reset=reset)
     remote.change(request, pb.SetNodeCostsResponse, f"Set the costs of {node}")
+
+
+def _cost_flag(name: str, is_list: bool) -> inspect.Parameter:
+    """A list is given one entry at a time, so its flag is singular."""
+    flag = (name.removesuffix("s") if is_list else name).replace("_", "-")
+    kind = list[float] | None if is_list else float | None
+    option = Annotated[kind, typer.Option(f"--{flag}", help=_HELP[name])]  # type: ignore[valid-type]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
+
+
+_flags = [*inspect.signature(set_costs).parameters.values()][:-1]
+_flags[2:2] = (_cost_flag(field.name, field.is_repeated) for field in _FIELDS)
+remote_command(node_app)(with_parameters(set_costs, _flags))
 
 
 def _schedule(remote: Remote, node: str, scheduling: "pb.Scheduling.ValueType") -> None:

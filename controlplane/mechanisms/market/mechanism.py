@@ -2,7 +2,8 @@
 
 import importlib
 
-from controlplane.mechanisms.interface import Contents, Deadline, Mechanism, Rounds, Table
+from controlplane.mechanisms.contents import Contents
+from controlplane.mechanisms.interface import Deadline, Mechanism, Rounds, Table
 from controlplane.mechanisms.market.generate import MarketSettings, generate
 from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
 from controlplane.mechanisms.market.scenario import MarketNode, MarketScenario, MarketService
@@ -18,7 +19,6 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
     node_type = MarketNode
     buyer_type = MarketService
     generator_type = MarketSettings
-    takes_private_bids = True
 
     def load_solvers(self) -> None:
         for module in ("convex", "solve", "verify"):
@@ -73,6 +73,13 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
         from controlplane.mechanisms.market.report import tables
 
         return tables(scenario, plan, self.outcome(scenario, plan))
+
+    def measures(
+        self, scenario: MarketScenario, plan: MarketPlan, outcome: Outcome
+    ) -> dict[str, float | None]:
+        from controlplane.mechanisms.market.report import figures
+
+        return figures(scenario, plan)
 
     def generate(self, settings: MarketSettings) -> MarketScenario:
         return generate(settings)

@@ -12,13 +12,22 @@ _NODES_NAMED = 4
 
 
 def tables(scenario: MarketScenario, plan: MarketPlan, outcome: Outcome) -> list[Table]:
-    measures = fairness(scenario, plan)
+    measures, columns = fairness(scenario, plan), ("measure", "worst", "fair from", "service")
     return [
         *caveat(plan),
         _nodes(outcome),
         _services(scenario, plan, outcome, measures),
-        *([_fairness(scenario, measures)] if measures else []),
+        *([Table("Fairness", columns, _worst(scenario, measures))] if measures else []),
     ]
+
+
+def figures(scenario: MarketScenario, plan: MarketPlan) -> dict[str, float | None]:
+    measures = fairness(scenario, plan)
+    declared = (s.id for s in scenario.services if s.id in measures and not s.bid.private)
+    worst = _worst(scenario, measures) if measures else []
+    return {"total_value": sum(measures[name].value for name in declared)} | {
+        title.replace(" ", "_").replace("-", "_"): score for title, score, *_ in worst
+    }
 
 
 def caveat(plan: MarketPlan) -> list[Table]:
@@ -65,7 +74,10 @@ def _holdings(spot: Mapping[str, float]) -> str:
     return f"{named} and {more} more" if more > 0 else named or "none"
 
 
-def _fairness(scenario: MarketScenario, measures: Mapping[str, Fairness]) -> Table:
+def _worst(
+    scenario: MarketScenario, measures: Mapping[str, Fairness]
+) -> list[tuple[str, float | None, float | None, str]]:
+    """For each measure: its worst score, the score that is fair, and the service that has it."""
     budgets = {service.id: service.bid.budget for service in scenario.services}
     total = sum(budgets.values())
 
@@ -80,9 +92,8 @@ def _fairness(scenario: MarketScenario, measures: Mapping[str, Fairness]) -> Tab
 
     each, ones = measures.values(), [1.0] * len(measures)
     shares = (budgets[name] / total for name in measures)
-    rows = [
+    return [
         worst("envy-freeness index", (m.envy_freeness for m in each), ones),
         worst("proportionality ratio", (m.proportionality for m in each), shares),
         worst("sharing incentive", (m.sharing_incentive for m in each), ones),
     ]
-    return Table("Fairness", ("measure", "worst", "fair from", "service"), rows)

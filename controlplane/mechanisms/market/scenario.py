@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Set
 from typing import Literal, Self
 
-from controlplane.mechanisms.interface import Buyer
-from controlplane.scenario.types import NodeId, Scenario
+from controlplane.mechanisms.contents import Buyer, Node
+from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import Amount, Id, Model, Violation, duplicates, unknown
 
 NEGLIGIBLE = 1e-30
@@ -80,23 +80,28 @@ class Bid(Model):
         )
 
 
-class MarketNode(Model):
-    id: NodeId
-    site: Id | None = None
+class MarketNode(Node):
     vcpus: Amount
     reserve_price: Amount = 0.0
+
+    operator_fields = {"reserve_price": "In a market pool."}
 
 
 class MarketService(Buyer):
     bid: Bid
+
+    budget_fields = ("bid.budget",)
+
+    @property
+    def bids_privately(self) -> bool:
+        return self.bid.private
 
     def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
         yield from unknown("avoid_nodes", "node", self.avoid_nodes, nodes)
         yield from self.bid.problems_in(scenario, nodes)
 
     def limited_to(self, nodes: Set[str]) -> Self:
-        avoided = tuple(node for node in self.avoid_nodes if node in nodes)
-        return self.model_copy(update={"bid": self.bid.limited_to(nodes), "avoid_nodes": avoided})
+        return super().limited_to(nodes).model_copy(update={"bid": self.bid.limited_to(nodes)})
 
 
 class MarketScenario(Scenario):

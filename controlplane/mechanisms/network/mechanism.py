@@ -1,6 +1,10 @@
 """The network mechanism as the controller sees it. Numeric code is imported on first use."""
 
-from controlplane.mechanisms.interface import Contents, Deadline, Mechanism, Table
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from controlplane.mechanisms.contents import Contents
+from controlplane.mechanisms.interface import Deadline, Mechanism, Table
 from controlplane.mechanisms.network import report
 from controlplane.mechanisms.network.generate_flags import NetworkSettings
 from controlplane.mechanisms.network.plan import LEADER_OPTIMAL, NetworkPlan
@@ -11,6 +15,10 @@ from controlplane.mechanisms.network.scenario import (
     Request,
 )
 from controlplane.mechanisms.outcome import Outcome
+from controlplane.mechanisms.usage import Usage
+
+if TYPE_CHECKING:
+    from controlplane.scenario.importing.target import Target
 
 
 class Network(Mechanism[NetworkScenario, NetworkPlan]):
@@ -24,6 +32,7 @@ class Network(Mechanism[NetworkScenario, NetworkPlan]):
     buyer_field = "requests"
     part_types = {"links": LinkChange}
     generator_type = NetworkSettings
+    importable = True
 
     def load_solvers(self) -> None:
         from controlplane.mechanisms.network import solve, verify  # noqa: F401
@@ -49,6 +58,23 @@ class Network(Mechanism[NetworkScenario, NetworkPlan]):
 
     def tables(self, scenario: NetworkScenario, plan: NetworkPlan) -> list[Table]:
         return report.tables(scenario, plan)
+
+    def usage(
+        self, scenario: NetworkScenario, plan: NetworkPlan, outcome: Outcome
+    ) -> dict[str, Usage]:
+        return {
+            r.id: report.usage(r, plan.requests[r.id], outcome.services[r.id])
+            for r in scenario.requests
+        }
+
+    def listed_prices(self, plan: Mapping[str, Any]) -> dict[str, list[float]]:
+        routes = (route for each in plan["requests"].values() for route in each.get("routes", ()))
+        return {"Route": [route["price"] for route in routes if route["share"]]}
+
+    def import_target(self) -> "Target":
+        from controlplane.mechanisms.network.importing import NetworkTarget
+
+        return NetworkTarget()
 
     def generate(self, settings: NetworkSettings) -> NetworkScenario:
         from controlplane.mechanisms.network.generate import generate

@@ -1,14 +1,15 @@
 """A network plan for the runtime and for people."""
 
 from collections import defaultdict
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from typing import Any
 
 from controlplane.mechanisms.interface import Table
 from controlplane.mechanisms.network.plan import NetworkPlan, RequestPlan
-from controlplane.mechanisms.network.scenario import NetworkNode, NetworkScenario
+from controlplane.mechanisms.network.scenario import NetworkNode, NetworkScenario, Request
 from controlplane.mechanisms.network.traffic import Traffic
 from controlplane.mechanisms.outcome import Allocation, Gauge, NodeOutcome, Outcome, ServiceOutcome
+from controlplane.mechanisms.usage import Delay, Leg, Usage, totals
 
 Rules = list[dict[str, Any]]
 
@@ -19,6 +20,7 @@ def outcome(scenario: NetworkScenario, plan: NetworkPlan) -> Outcome:
     return Outcome(
         nodes={node.id: _node(traffic, node, rules[node.site]) for node in scenario.nodes},
         services={name: _request(traffic, name, plan.requests[name]) for name in traffic.streams},
+        unit="Gbps",
         gauges=_gauges(traffic),
     )
 
@@ -52,6 +54,7 @@ def _node(traffic: Traffic, node: NetworkNode, rules: Rules) -> NodeOutcome:
         vcpus=0.0,
         price=_mean_price(traffic, node.id),
         fixed_cost=traffic.scenario.compute_cost(node) * capacity,
+        level=capacity,
         utilization=traffic.utilization(node.id),
         details={"forwarding": {"capacity_gbps": capacity, "rules": own}},
     )
@@ -77,6 +80,17 @@ def _request(traffic: Traffic, name: str, planned: RequestPlan) -> ServiceOutcom
         reason=planned.reason or "",
         allocations=allocations,
         details={"routes": routes, "expected_delay": traffic.expected_delay(name)},
+    )
+
+
+def usage(request: Request, planned: RequestPlan, result: ServiceOutcome) -> Usage:
+    rates = [(r, r.share * request.rate_gbps) for r in planned.routes if r.share > 0]
+    delay = result.details["expected_delay"]
+    return Usage(
+        totals((route.node, rate) for route, rate in rates),
+        {request.site: request.rate_gbps} if rates else {},
+        [Leg(*ends, route.node, rate) for route, rate in rates for ends in pairwise(route.path)],
+        Delay(delay, "s/Gb") if rates and delay is not None else None,
     )
 
 

@@ -6,10 +6,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
-from controlplane.mechanisms.interface import Buyer, Part
+from controlplane.mechanisms.contents import Buyer, Node, Part
 from controlplane.mechanisms.stability import StabilityPolicy
-from controlplane.scenario.types import Link, NodeId, Scenario
-from edgemarket.internal.schema import Amount, Id, Model, Number, Violation, duplicates, unknown
+from controlplane.scenario.types import Link, Scenario
+from edgemarket.internal.schema import Amount, Id, Number, Violation, duplicates, unknown
 
 NEGLIGIBLE_GBPS = 1e-12
 """A request with no more than this needs no capacity, and a link with no more carries nothing."""
@@ -33,11 +33,12 @@ class NetworkPolicy(StabilityPolicy):
     """How followers answer the leader in the alternating method."""
 
 
-class NetworkNode(Model):
-    id: NodeId
+class NetworkNode(Node):
     site: Id
     max_gbps: Amount | None = None
     compute_cost: Amount | None = None
+
+    operator_fields = {"compute_cost": "In a network pool."}
 
 
 class Request(Buyer):
@@ -49,10 +50,6 @@ class Request(Buyer):
     def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
         yield from unknown("site", "site", [self.site], scenario.site_ids)
         yield from unknown("avoid_nodes", "node", self.avoid_nodes, nodes)
-
-    def limited_to(self, nodes: Set[str]) -> Self:
-        present = tuple(node for node in self.avoid_nodes if node in nodes)
-        return self.model_copy(update={"avoid_nodes": present})
 
 
 class LinkChange(Part):

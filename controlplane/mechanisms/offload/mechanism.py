@@ -4,7 +4,8 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
-from controlplane.mechanisms.interface import Contents, Deadline, Mechanism, Table
+from controlplane.mechanisms.contents import Contents
+from controlplane.mechanisms.interface import Deadline, Mechanism, Table
 from controlplane.mechanisms.offload import report
 from controlplane.mechanisms.offload.generate import OffloadSettings, generate
 from controlplane.mechanisms.offload.plan import METHODS, OffloadPlan
@@ -17,6 +18,7 @@ from controlplane.mechanisms.offload.scenario import (
 )
 from controlplane.mechanisms.offload.verify import verify
 from controlplane.mechanisms.outcome import Outcome
+from controlplane.mechanisms.usage import Usage
 from edgemarket.internal.schema import MAX_AMOUNT, InputError, parse
 
 _MADE_UP_NODES = 8
@@ -56,6 +58,17 @@ class Offload(Mechanism[OffloadScenario, OffloadPlan]):
 
     def tables(self, scenario: OffloadScenario, plan: OffloadPlan) -> list[Table]:
         return report.tables(scenario, plan)
+
+    def usage(
+        self, scenario: OffloadScenario, plan: OffloadPlan, outcome: Outcome
+    ) -> dict[str, Usage]:
+        return {
+            app.id: report.usage(app, plan.applications[app.id], outcome.services[app.id])
+            for app in scenario.applications
+        }
+
+    def listed_prices(self, plan: Mapping[str, Any]) -> dict[str, list[float]]:
+        return {report.FEE: [plan["fee"]]}
 
     def generate(self, settings: OffloadSettings) -> OffloadScenario:
         return generate(settings)

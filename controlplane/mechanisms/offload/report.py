@@ -6,14 +6,23 @@ from dataclasses import dataclass, field
 from controlplane.mechanisms.interface import Table
 from controlplane.mechanisms.offload.plan import MODES, OffloadPlan, Servers
 from controlplane.mechanisms.offload.scenario import MAX_COUNT, Application, OffloadScenario
-from controlplane.mechanisms.outcome import Allocation, Gauge, NodeOutcome, Outcome, ServiceOutcome
+from controlplane.mechanisms.outcome import (
+    Allocation,
+    Gauge,
+    Measure,
+    NodeOutcome,
+    Outcome,
+    ServiceOutcome,
+)
+from controlplane.mechanisms.usage import Delay, Usage
 
+FEE = "Offloading fee"
 WHOLE_EDGE = "edge"
 """The one node that stands for every edge server of a scenario without nodes."""
 
 
 @dataclass
-class _Usage:
+class _Tally:
     """One application's users and their session time, by mode."""
 
     users: Counter[str] = field(default_factory=Counter)
@@ -32,37 +41,38 @@ def by_node(servers: Servers) -> dict[str, int]:
 
 
 def outcome(scenario: OffloadScenario, plan: OffloadPlan) -> Outcome:
-    usage = {app.id: _Usage() for app in scenario.applications}
+    tallies = {app.id: _Tally() for app in scenario.applications}
     for user in scenario.users:
-        mode, tally = plan.users[user.id], usage[user.application]
+        mode, tally = plan.users[user.id], tallies[user.application]
         tally.users[mode] += 1
         tally.seconds[mode] += user.session_s
     cloud_servers = sum(servers.cloud_servers for servers in plan.applications.values())
     return Outcome(
         nodes={name: NodeOutcome(True, vcpus) for name, vcpus in node_vcpus(scenario).items()},
         services={
-            app.id: _service(scenario, plan, app, usage[app.id]) for app in scenario.applications
+            app.id: _service(scenario, plan, app, tallies[app.id]) for app in scenario.applications
         },
         cloud_cost=cloud_servers * scenario.offload.cloud_server_cost,
+        pool_prices={FEE: plan.fee},
         details={"fee": plan.fee},
-        gauges=_gauges(plan, usage),
+        gauges=_gauges(plan, tallies),
         parts=plan.users,
     )
 
 
 def _service(
-    scenario: OffloadScenario, plan: OffloadPlan, app: Application, usage: _Usage
+    scenario: OffloadScenario, plan: OffloadPlan, app: Application, tally: _Tally
 ) -> ServiceOutcome:
     policy, servers = scenario.offload, plan.applications[app.id]
     offload_fee = app.offload_fee(plan.fee)
-    offloaded_s = usage.seconds["edge"] + usage.seconds["cloud"]
-    paid = app.base_fee * usage.seconds["local"] + offload_fee * offloaded_s
+    offloaded_s = tally.seconds["edge"] + tally.seconds["cloud"]
+    paid = app.base_fee * tally.seconds["local"] + offload_fee * offloaded_s
     summary = {
         "edge_servers": servers.edge_servers,
         "cloud_servers": min(servers.cloud_servers, MAX_COUNT),
-        "edge_users": usage.users["edge"],
-        "cloud_users": usage.users["cloud"],
-        "local_users": usage.users["local"],
+        "edge_users": tally.users["edge"],
+        "cloud_users": tally.users["cloud"],
+        "local_users": tally.users["local"],
         "local_fee": app.base_fee,
         "offload_fee": offload_fee,
     }
@@ -78,10 +88,24 @@ def _service(
         },
         direct_charge=paid / policy.horizon_s,
         details={"servers": summary},
+        measures=(
+            Measure("Users", {mode: tally.users[mode] for mode in ("edge", "cloud", "local")}),
+            Measure("Servers", {"edge": servers.edge_servers, "cloud": servers.cloud_servers}),
+            Measure("Fee, offloading", offload_fee, "/ h"),
+            Measure("Fee, local", app.base_fee, "/ h"),
+        ),
     )
 
 
-def _gauges(plan: OffloadPlan, usage: dict[str, _Usage]) -> list[Gauge]:
+def usage(app: Application, servers: Servers, result: ServiceOutcome) -> Usage:
+    """The delay is the mean time at its servers, over the users who offload."""
+    users = result.details["servers"]
+    times = {"edge_users": servers.edge_response_s, "cloud_users": servers.cloud_response_s}
+    weighted = ((1000 * s, users[where]) for where, s in times.items() if s is not None)
+    return Usage(result.vcpus_held, delay=Delay.over(weighted, "ms", 1000 * app.max_response_s))
+
+
+def _gauges(plan: OffloadPlan, tallies: dict[str, _Tally]) -> list[Gauge]:
     apps = plan.applications.items()
     return [
         Gauge("offload_fee_per_hour", "The extra fee for offloading.", (), {(): plan.fee}),
@@ -101,7 +125,7 @@ def _gauges(plan: OffloadPlan, usage: dict[str, _Usage]) -> list[Gauge]:
             "offload_users",
             "The application's users in each mode.",
             ("application", "mode"),
-            {(name, mode): tally.users[mode] for name, tally in usage.items() for mode in MODES},
+            {(name, mode): tally.users[mode] for name, tally in tallies.items() for mode in MODES},
         ),
     ]
 

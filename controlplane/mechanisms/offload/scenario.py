@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterable, Iterator, Set
-from typing import Annotated, Self
+from typing import Annotated
 
 from pydantic import Field
 
-from controlplane.mechanisms.interface import Buyer, Part
-from controlplane.scenario.types import NodeId, Scenario
+from controlplane.mechanisms.contents import Buyer, Node, Part
+from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import (
     Amount,
     Count,
@@ -22,9 +22,7 @@ from edgemarket.internal.schema import (
 MAX_COUNT = 2**63 - 1
 
 
-class OffloadNode(Model):
-    id: NodeId
-    site: Id | None = None
+class OffloadNode(Node):
     vcpus: Amount
 
 
@@ -73,10 +71,6 @@ class Application(Buyer):
 
     def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
         return unknown("avoid_nodes", "node", self.avoid_nodes, nodes)
-
-    def limited_to(self, nodes: Set[str]) -> Self:
-        avoided = tuple(node for node in self.avoid_nodes if node in nodes)
-        return self.model_copy(update={"avoid_nodes": avoided})
 
 
 class User(Part):

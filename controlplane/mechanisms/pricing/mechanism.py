@@ -1,11 +1,23 @@
 """The pricing mechanism as the controller sees it. Numeric code is imported on first use."""
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, get_args
+
 from controlplane.mechanisms.interface import Deadline, Mechanism, Table
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.mechanisms.pricing import report
 from controlplane.mechanisms.pricing.generate_flags import PricingSettings
 from controlplane.mechanisms.pricing.plan import METHODS, PricingPlan
-from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario, PricingService
+from controlplane.mechanisms.pricing.scenario import (
+    PricingNode,
+    PricingScenario,
+    PricingService,
+    Scheme,
+)
+from controlplane.mechanisms.usage import Usage
+
+if TYPE_CHECKING:
+    from controlplane.scenario.importing.target import Target
 
 
 class Pricing(Mechanism[PricingScenario, PricingPlan]):
@@ -17,6 +29,7 @@ class Pricing(Mechanism[PricingScenario, PricingPlan]):
     node_type = PricingNode
     buyer_type = PricingService
     generator_type = PricingSettings
+    importable = True
 
     def load_solvers(self) -> None:
         from controlplane.mechanisms.pricing import solve, warm_up  # noqa: F401
@@ -44,6 +57,19 @@ class Pricing(Mechanism[PricingScenario, PricingPlan]):
 
     def tables(self, scenario: PricingScenario, plan: PricingPlan) -> list[Table]:
         return report.tables(scenario, plan)
+
+    def usage(
+        self, scenario: PricingScenario, plan: PricingPlan, outcome: Outcome
+    ) -> dict[str, Usage]:
+        return report.usage(scenario, outcome)
+
+    def baselines(self, scenario: PricingScenario) -> tuple[str, Sequence[str]]:
+        return "pricing.scheme", list(dict.fromkeys([scenario.pricing.scheme, *get_args(Scheme)]))
+
+    def import_target(self) -> "Target":
+        from controlplane.mechanisms.pricing.importing import PricingTarget
+
+        return PricingTarget()
 
     def generate(self, settings: PricingSettings) -> PricingScenario:
         from controlplane.mechanisms.pricing.generate import generate

@@ -10,6 +10,7 @@ from controlplane.mechanisms.outcome import (
 )
 from controlplane.mechanisms.pricing.plan import PricingPlan, ServicePlan
 from controlplane.mechanisms.pricing.scenario import PricingScenario, PricingService
+from controlplane.mechanisms.usage import Delay, Leg, Usage, totals
 from controlplane.scenario.types import CLOUD
 
 
@@ -43,6 +44,39 @@ def _service_outcome(service: PricingService, planned: ServicePlan) -> ServiceOu
     }
     flows = tuple(Traffic(flow.site, flow.node, flow.vcpus) for flow in planned.flows)
     return ServiceOutcome(planned.admitted, planned.reason or "", allocations, flows)
+
+
+def usage(scenario: PricingScenario, result: Outcome) -> dict[str, Usage]:
+    from controlplane.scenario.topology import delay_matrix, in_batches
+
+    policy, sites = scenario.pricing, {node.id: node.site for node in scenario.nodes}
+    flows = [flow for service in result.services.values() for flow in service.flows]
+    origins = {site: row for row, site in enumerate({flow.site for flow in flows})}
+    to_site = {
+        target: column
+        for batch in in_batches(list({sites[f.node] for f in flows if f.node != CLOUD}))
+        for target, column in zip(batch, delay_matrix(scenario, [*origins], batch).T, strict=True)
+    }
+    to_cloud = {s.id: s.cloud_delay_ms for s in scenario.sites if s.cloud_delay_ms is not None}
+
+    def delay_ms(flow: Traffic) -> float:
+        if flow.node == CLOUD:
+            return to_cloud.get(flow.site, policy.cloud_delay_ms)
+        return float(to_site[sites[flow.node]][origins[flow.site]])
+
+    def of(service: PricingService, planned: ServiceOutcome) -> Usage:
+        own = planned.flows
+        cloud = totals((f.site, f.vcpus) for f in own if f.node == CLOUD)
+        return Usage(
+            planned.vcpus_held,
+            totals((f.site, f.vcpus) for f in own),
+            [Leg(f.site, sites[f.node], f.node, f.vcpus) for f in own if f.node != CLOUD],
+            Delay.over(((delay_ms(f), f.vcpus) for f in own), "ms", service.max_delay_ms),
+            cloud,
+            policy.cloud_price * sum(cloud.values()),
+        )
+
+    return {service.id: of(service, result.services[service.id]) for service in scenario.services}
 
 
 def tables(scenario: PricingScenario, plan: PricingPlan) -> list[Table]:

@@ -1,15 +1,15 @@
 """What a pricing pool is given."""
 
 import statistics
-from collections.abc import Iterator, Set
+from collections.abc import Iterator, Mapping, Set
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from controlplane.mechanisms.interface import Buyer
+from controlplane.mechanisms.contents import Buyer, Node
 from controlplane.mechanisms.market.scenario import Bid, MarketPolicy
 from controlplane.mechanisms.stability import StabilityPolicy
-from controlplane.scenario.types import NodeId, Scenario
+from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import (
     Amount,
     Id,
@@ -25,6 +25,7 @@ NEGLIGIBLE_VCPUS = 1e-9
 """A node with no more than this has nothing to sell, and a site with no more has no demand."""
 
 Menu = Annotated[tuple[Amount, ...], Field(min_length=1)]
+Scheme = Literal["dynamic", "flat", "average"]
 
 
 class PriceRange(Model):
@@ -52,7 +53,7 @@ class PricingPolicy(StabilityPolicy):
     cloud_price: Amount
     cloud_delay_ms: Amount
     quotas: bool = True
-    scheme: Literal["dynamic", "flat", "average"] = "dynamic"
+    scheme: Scheme = "dynamic"
 
     @model_validator(mode="after")
     def _one_menu(self) -> Self:
@@ -67,8 +68,7 @@ class PricingPolicy(StabilityPolicy):
         return (statistics.mean(menu),) if self.scheme == "average" else menu
 
 
-class PricingNode(Model):
-    id: NodeId
+class PricingNode(Node):
     site: Id
     vcpus: Amount
     storage_gb: Amount
@@ -76,6 +76,16 @@ class PricingNode(Model):
     variable_cost: Amount
     prices: Menu | None = None
     labels: dict[Text, Text] = {}
+
+    operator_fields = {
+        "fixed_cost": "Per hour switched on.",
+        "variable_cost": "Per hour at full load.",
+        "prices": "An entry of its own menu; give one for each.",
+    }
+
+    def with_share(self, share: float) -> Self:
+        """The operator's figure is for the whole node, and the cost of one vCPU stays as it is."""
+        return self.model_copy(update={"variable_cost": self.variable_cost * share})
 
     @property
     def cost_per_vcpu(self) -> float:
@@ -96,6 +106,21 @@ class PricingService(Buyer):
     eligible_nodes: dict[Id, tuple[Id, ...]] = {}
     """For each site listed, the only nodes that may serve it."""
     bid: Bid | None = None
+
+    operator_fields = ("priority", "placement_cost")
+    order_defaults = {"size_gb": 0, "placement_cost": 0}
+    budget_fields = ("budget", "bid.budget")
+
+    @property
+    def site_demand(self) -> Mapping[str, float]:
+        return self.demand or {}
+
+    def with_demand(self, demand: Mapping[str, float]) -> Self:
+        return self.model_copy(update={"demand": demand})
+
+    def order_problems(self) -> Iterator[Violation]:
+        if self.bid and self.bid.private:
+            yield Violation("bid.private", "a pricing pool takes declared bids only")
 
     def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
         if self.demand is None and self.bid is None:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from controlplane.mechanisms.outcome import Outcome
-from controlplane.runtime.nodes.liveness import Running
+from controlplane.runtime.nodes.state import Running
 from controlplane.scenario.types import CLOUD
 from controlplane.store.ledger import MAX_MICROS, NODE, SERVICE, Account
 from edgemarket.v1.agent_pb2 import DesiredState

@@ -2,26 +2,25 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 from controlplane.mechanisms.outcome import Outcome
+from controlplane.runtime.clock import Clock
 from controlplane.runtime.config import Config, PoolConfig
 from controlplane.runtime.epoch.snapshot import Snapshot, Snapshots
+from controlplane.runtime.epoch.timer import EpochTimer
 from controlplane.runtime.errors import NotNowError, PlanningError, StandbyError
-from controlplane.runtime.mqtt.publisher import Dispatcher
 from controlplane.runtime.nodes.fleet import Fleet
 from controlplane.runtime.orders.bidders import Bidders
 from controlplane.runtime.orders.book import Book
 from controlplane.runtime.orders.measured import MeasuredDemand
-from controlplane.runtime.orders.order import is_private
 from controlplane.runtime.solving import jobs
 from controlplane.runtime.solving.jobs import Job, Planner, Solution
 from controlplane.runtime.telemetry import Telemetry
-from controlplane.runtime.watchers import Changes
+from controlplane.runtime.watchers import Watchers
 from controlplane.scenario.types import Scenario
 from controlplane.store import calls, entries, history
 from controlplane.store.calls import Call
@@ -30,14 +29,12 @@ from controlplane.store.entries import Edit
 from controlplane.store.errors import StoreError
 from controlplane.store.history import Epoch
 from edgemarket.internal.tasks import wait_for_event
+from edgemarket.v1.agent_pb2 import DesiredState
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-LONGEST_DEBOUNCE = 10
-"""A stream of changes puts off an early epoch by at most this many debounce periods."""
-RETRY_S = 5.0
 BIDDING_SHARE = 0.6
 """Of the time limit, the most that rounds with private bidders may take."""
 
@@ -61,8 +58,10 @@ class Shared:
     database: Database
     term: Term
     planner: Planner
-    dispatcher: Dispatcher
+    send: Callable[[str, str, DesiredState | None], None]
+    """Hands the state of a pool's node to whatever reaches its agent."""
     telemetry: Telemetry
+    clock: Clock
 
 
 class Pool:
@@ -72,11 +71,14 @@ class Pool:
         self._shared = shared
         shared.telemetry.add_pool(self.name)
         self.book = Book(config, shared.config.limits)
-        self.changes = Changes()
+        self.watchers = Watchers()
         self.bidders = Bidders()
-        send = partial(shared.dispatcher.send, self.name)
-        max_nodes = shared.config.limits.nodes
-        self.fleet = Fleet(config, max_nodes, shared.telemetry, self.changes, send, self.replan)
+        self.clock = shared.clock
+        self.timer = EpochTimer(config)
+        send, max_nodes = partial(shared.send, self.name), shared.config.limits.nodes
+        self.fleet = Fleet(
+            config, max_nodes, shared.telemetry, self.clock, self.watchers, send, self.replan
+        )
         self._measured = MeasuredDemand()
         self.snapshots = Snapshots(self.fleet, self._measured)
         self.in_force: InForce | None = None
@@ -97,11 +99,11 @@ class Pool:
             self.book.apply, await database.read(entries.read_entries, self.name)
         )
         self._position = await database.read(entries.last_position, self.name)
-        self.fleet.restore(await database.read(history.read_nodes, self.name), time.monotonic())
+        self.fleet.restore(await database.read(history.read_nodes, self.name))
         if newest := await database.read(history.read_plan, self.name, 0):
             self.in_force = InForce(newest[0], *await asyncio.to_thread(jobs.restore, newest[1]))
             desired = self.fleet.rollout.desired
-            self.fleet.meter.put_in_force(self.in_force.outcome, desired, time.monotonic())
+            self.fleet.meter.put_in_force(self.in_force.outcome, desired, self.clock.now())
         for service, reason in self.book.unfit.items():
             fields = {"pool": self.name, "service": service, "reason": reason}
             log.warning("a stored service is left out of plans", extra=fields)
@@ -112,10 +114,11 @@ class Pool:
         return self.in_force
 
     def known_nodes(self) -> set[str]:
-        return {*self.book.listed, *self.book.nodes, *self.fleet.members}
+        return {*self.book.listed, *self.book.nodes, *self.fleet.nodes}
 
     def replan(self) -> None:
         """Ask for an epoch as soon as changes stop arriving."""
+        self.timer.ask(self.clock.now())
         self._early.set()
 
     async def change(
@@ -136,7 +139,7 @@ class Pool:
                     self.book.apply(edit.documents, edit.parsed)
                     if edit.forgotten_node is not None:
                         self.fleet.forget(edit.forgotten_node)
-                    self.changes.announce([edit.target])
+                    self.watchers.announce([edit.target])
                     if early:
                         self.replan()
                 return self._last_number() + 1 + self._planning
@@ -165,8 +168,9 @@ class Pool:
         solver = f"{config.method} {config.time_limit_s:g}"
         return Job(scenario, config.method, config.time_limit_s, grace_s, previous, solver)
 
-    def tick(self, now: float) -> None:
-        self.fleet.tick(now)
+    def tick(self) -> None:
+        now = self.clock.now()
+        self.fleet.tick()
         if self.in_force is None:
             return
         outcome = self.in_force.outcome
@@ -174,52 +178,44 @@ class Pool:
         self._measured.keep_only(set(measured))
         for name, order in measured.items():
             if name in outcome.services:
-                self._measured.observe(order, outcome.services[name], self.fleet.members, now)
+                self._measured.observe(order, outcome.services[name], self.fleet.nodes, now)
         if not (self._planning or self.error) and self.fleet.rollout.overlap_has_ended(
             outcome, now
         ):
             self.replan()
 
-    async def run(self, phase: float) -> NoReturn:
-        """Regular epochs keep to a beat, which `phase` sets forward by a share of one epoch."""
-        epoch_s = self.config.epoch_s
-        beat = time.monotonic() - phase * epoch_s
+    async def run(self) -> NoReturn:
         while True:
-            started = time.monotonic()
-            self._early.clear()
-            triggers, self._triggers = self._triggers, []
-            result = await self._attempt()
-            self._shared.telemetry.epoch_duration.labels(self.name).observe(
-                time.monotonic() - started
-            )
-            for trigger in triggers:
-                if not trigger.done():
-                    trigger.set_result(result)
-            due = started + epoch_s - (started - beat) % epoch_s
-            await self._wait_until(min(due, started + RETRY_S) if self.error else due)
+            await self.run_epoch()
+            while not self._triggers and (wait_s := self.timer.due_at - self.clock.now()) > 0:
+                self._early.clear()
+                await wait_for_event(self._early, wait_s)
+
+    async def run_epoch(self) -> Epoch | PlanningError:
+        started, triggers, self._triggers = self.clock.now(), self._triggers, []
+        self.timer.start()
+        result = await self._attempt()
+        self.timer.finish(started, now := self.clock.now(), failed=bool(self.error))
+        self._shared.telemetry.epoch_duration.labels(self.name).observe(now - started)
+        for trigger in triggers:
+            if not trigger.done():
+                trigger.set_result(result)
+        return result
 
     async def close(self) -> None:
         """Write what has accrued since the last epoch, in one more that keeps the plan."""
-        if self.in_force and self._orders_in_force and self.fleet.meter.due(time.monotonic()):
+        if self.in_force and self._orders_in_force and self.fleet.meter.due(self.clock.now()):
             await self._commit(self._orders_in_force, self.in_force.solution)
 
     async def _is_repeat(self, call: Call) -> bool:
         return bool(call.request_id) and await self._shared.database.read(calls.already_done, call)
 
-    async def _wait_until(self, due: float) -> None:
-        if await wait_for_event(self._early, due - time.monotonic()):
-            latest = min(due, time.monotonic() + LONGEST_DEBOUNCE * self.config.debounce_s)
-            while self._early.is_set() and not self._triggers and time.monotonic() < latest:
-                self._early.clear()
-                quiet_s = min(self.config.debounce_s, latest - time.monotonic())
-                await wait_for_event(self._early, quiet_s)
-
     async def _attempt(self) -> Epoch | PlanningError:
         self._planning = True
         try:
-            started = time.monotonic()
+            started = self.clock.now()
             snapshot = await self.with_private_bids(self.snapshot(), self.bidders)
-            solution = await self._solve(snapshot.scenario, spent_s=time.monotonic() - started)
+            solution = await self._solve(snapshot.scenario, spent_s=self.clock.now() - started)
             epoch = await _to_the_end(self._commit(snapshot, solution))
         except StoreError as error:
             return self._failed(PlanningError("store_failed", str(error)))
@@ -248,7 +244,7 @@ class Pool:
 
     async def with_private_bids(self, snapshot: Snapshot, bidders: Bidders) -> Snapshot:
         """Private bidders that are not among `bidders` keep the bids in force."""
-        if not any(is_private(order.document) for order in snapshot.orders.values()):
+        if not any(order.buyer.bids_privately for order in snapshot.orders.values()):
             return snapshot
         last = self.in_force
         before = (last.scenario, last.solution.plan) if last else (None, None)
@@ -276,7 +272,7 @@ class Pool:
 
     async def _commit(self, snapshot: Snapshot, solution: Solution) -> Epoch:
         async with self._writing:
-            outcome, last, now = solution.outcome, self.in_force, time.monotonic()
+            outcome, last, now = solution.outcome, self.in_force, self.clock.now()
             epoch = self._next_epoch(solution)
             step = self.fleet.rollout.prepare(epoch.number, outcome, snapshot.orders, now)
             plan = None if last and last.solution is solution else solution.stored
@@ -290,7 +286,7 @@ class Pool:
             self._planning = False
             self.fleet.put_in_force(step, commit.nodes)
             self._shared.telemetry.moves.labels(self.name).inc(epoch.moves)
-            self.changes.announce_all()
+            self.watchers.announce_all()
             return epoch
 
     def _next_epoch(self, solution: Solution) -> Epoch:
@@ -298,7 +294,7 @@ class Pool:
         admitted = sum(service.admitted for service in outcome.services.values())
         return Epoch(
             number=number,
-            time=time.time(),
+            time=self.clock.unix_time(),
             planned_in=last.epoch.planned_in if last and last.solution is solution else number,
             revenue=outcome.revenue,
             cost=outcome.cost,

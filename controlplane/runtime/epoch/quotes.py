@@ -14,7 +14,7 @@ MAX_PER_CALLER = 4
 QUOTE_TIME_LIMIT_S = 3.0
 
 
-class WhatIf:
+class Quotes:
     """Has a planner of its own, so that no number of questions can delay an epoch."""
 
     def __init__(self, planner: Planner) -> None:

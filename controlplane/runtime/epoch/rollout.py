@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from controlplane.mechanisms.outcome import Allocation, Outcome
 from controlplane.runtime.config import Patience
-from controlplane.runtime.nodes.liveness import Member
+from controlplane.runtime.nodes.state import LiveNode
 from controlplane.runtime.orders.order import Order
 from edgemarket.v1.agent_pb2 import Assignment, DesiredState
 
@@ -28,9 +28,9 @@ class Step:
 
 
 class Rollout:
-    def __init__(self, patience: Patience, members: Mapping[str, Member]) -> None:
+    def __init__(self, patience: Patience, live_nodes: Mapping[str, LiveNode]) -> None:
         self._patience = patience
-        self._members = members
+        self._nodes = live_nodes
         self.desired: dict[str, DesiredState] = {}
         self.outcome: Outcome | None = None
         """What the desired states were last worked out from, with `_orders`."""
@@ -43,10 +43,10 @@ class Rollout:
         changed: dict[str, DesiredState] = {}
         overlaps: dict[str, float] = {}
         repeats = outcome is self.outcome and orders == self._orders and not self._overlaps
-        for node, member in self._members.items():
+        for node, live in self._nodes.items():
             old = self.desired.get(node) or DesiredState()
             # An agent can be ahead of a controller that was restored from a backup.
-            applied = member.report.applied_sequence if member.report else 0
+            applied = live.report.applied_sequence if live.report else 0
             needs_number = not old.sequence or applied > old.sequence
             if repeats and not needs_number:
                 continue
@@ -56,8 +56,8 @@ class Rollout:
                 for service, held in outcome.tenants.get(node, {}).items()
                 if held.vcpus > 0
             }
-            if member.usable:
-                overlaps |= self._overlap(assignments, old, member.facts.vcpus, outcome, now)
+            if live.usable:
+                overlaps |= self._overlap(assignments, old, live.facts.vcpus, outcome, now)
             state = DesiredState(
                 sequence=old.sequence,
                 epoch=old.epoch,
@@ -83,7 +83,7 @@ class Rollout:
         return any(until <= now for until in self._overlaps.values())
 
     def is_acknowledged(self, node: str) -> bool:
-        report, state = self._members[node].report, self.desired.get(node)
+        report, state = self._nodes[node].report, self.desired.get(node)
         return bool(report and state and report.applied_sequence == state.sequence)
 
     def assignment(self, node: str, service: str) -> Assignment | None:
@@ -123,7 +123,7 @@ class Rollout:
 
     def _awaits_start(self, service: str, outcome: Outcome) -> bool:
         return any(
-            held.vcpus > 0 and node in self._members and service not in self._members[node].running
+            held.vcpus > 0 and node in self._nodes and service not in self._nodes[node].running
             for node, held in outcome.services[service].allocations.items()
         )
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from controlplane.mechanisms.interface import Buyer, Contents
+from controlplane.mechanisms.contents import Buyer, Contents, Node
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.runtime.nodes.facts import Facts, build_node
 from controlplane.runtime.nodes.fleet import Fleet
@@ -12,7 +12,7 @@ from controlplane.runtime.orders.book import Book, Scheduling
 from controlplane.runtime.orders.measured import MeasuredDemand
 from controlplane.runtime.orders.order import Order
 from controlplane.scenario.types import Scenario
-from edgemarket.internal.schema import InputError, Model
+from edgemarket.internal.schema import InputError
 
 NOT_ADMITTED = "not admitted: list it in the config file, or set its costs"
 
@@ -27,16 +27,16 @@ class Snapshots:
     def __init__(self, fleet: Fleet, measured: MeasuredDemand) -> None:
         self._fleet = fleet
         self._measured = measured
-        self._built: dict[str, tuple[Facts, dict[str, Any], Model | str]] = {}
+        self._built: dict[str, tuple[Facts, dict[str, Any], Node | str]] = {}
 
-    def node(self, book: Book, name: str) -> Model | str:
+    def node(self, book: Book, name: str) -> Node | str:
         """A node that has reported, as its mechanism sees it; or why it cannot be planned on."""
-        facts, settings = self._fleet.members[name].facts, book.node_settings(name)
+        facts, settings = self._fleet.nodes[name].facts, book.node_settings(name)
         if settings is None:
             return NOT_ADMITTED
         built = self._built.get(name)
         if built is None or built[0] is not facts or built[1] != settings:
-            node: Model | str
+            node: Node | str
             try:
                 node = build_node(book.config.mechanism, book.config.frame, name, facts, settings)
             except InputError as error:
@@ -46,22 +46,22 @@ class Snapshots:
 
     def node_order(self, book: Book) -> list[str]:
         """Every known node: those of the config file in its order, then the others by id."""
-        return [*book.listed, *sorted({*self._fleet.members, *book.nodes} - book.listed.keys())]
+        return [*book.listed, *sorted({*self._fleet.nodes, *book.nodes} - book.listed.keys())]
 
     def take(self, book: Book, in_force: tuple[Scenario, Outcome] | None) -> Snapshot:
-        mechanism, members = book.config.mechanism, self._fleet.members
-        self._built = {name: built for name, built in self._built.items() if name in members}
+        mechanism, live_nodes = book.config.mechanism, self._fleet.nodes
+        self._built = {name: built for name, built in self._built.items() if name in live_nodes}
         candidates = {
             name: self.node(book, name)
             for name in self.node_order(book)
-            if name in members
-            and members[name].usable
+            if name in live_nodes
+            and live_nodes[name].usable
             and book.scheduling(name) != Scheduling.DRAINING
         }
-        nodes = {name: node for name, node in candidates.items() if isinstance(node, Model)}
+        nodes = {name: node for name, node in candidates.items() if isinstance(node, Node)}
         cordoned = [name for name in nodes if book.scheduling(name) == Scheduling.CORDONED]
         placed = in_force[1].placements if in_force else frozenset()
-        before = {b.id: b for b in getattr(in_force[0], mechanism.buyer_field)} if in_force else {}
+        before = {b.id: b for b in mechanism.buyers(in_force[0])} if in_force else {}
         orders = {name: order for name, order in book.orders.items() if name not in book.unfit}
         buyers = []
         for name, order in orders.items():
@@ -81,9 +81,11 @@ class Snapshots:
         return {node: s.error for node, s in setbacks.items() if s.workload == order.workload}
 
     def _buyer(self, order: Order, closed: list[str], before: Buyer | None) -> Buyer:
-        update: dict[str, Any] = {}
+        buyer = order.buyer
         if avoided := {*closed, *self.failures(order)}:
-            update["avoid_nodes"] = tuple(sorted({*order.buyer.avoid_nodes, *avoided}))
+            avoid_nodes = tuple(sorted({*buyer.avoid_nodes, *avoided}))
+            buyer = buyer.model_copy(update={"avoid_nodes": avoid_nodes})
         if order.measured:
-            update["demand"] = self._measured.demand(order, getattr(before, "demand", None) or {})
-        return order.buyer.model_copy(update=update) if update else order.buyer
+            in_force = before.site_demand if before else {}
+            buyer = buyer.with_demand(self._measured.demand(order, in_force))
+        return buyer

@@ -15,9 +15,9 @@ def traffic_splits(service: str, planned: ServiceOutcome, fleet: Fleet) -> dict[
     addresses: dict[str, tuple[str, ...]] = {}
     surplus: dict[str, float] = {}
     for node in sorted(fleet.hosts(service)):
-        member, assignment = fleet.members[node], fleet.rollout.assignment(node, service)
-        if assignment and member.usable and member.running[service].addresses:
-            addresses[node] = member.running[service].addresses
+        live, assignment = fleet.nodes[node], fleet.rollout.assignment(node, service)
+        if assignment and live.usable and live.running[service].addresses:
+            addresses[node] = live.running[service].addresses
             held = planned.allocations.get(node)
             if (extra := assignment.vcpus - (held.vcpus if held else 0.0)) > 0:
                 surplus[node] = extra

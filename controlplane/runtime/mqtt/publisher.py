@@ -13,7 +13,7 @@ from edgemarket.v1.agent_pb2 import DesiredState
 _BATCH = 200
 
 
-class Dispatcher:
+class Publisher:
     def __init__(self, is_leading: Callable[[], bool]) -> None:
         self._is_leading = is_leading
         self._unsent: dict[topics.Topic, DesiredState | None] = {}

@@ -20,7 +20,7 @@ PAUSE_S = 0.03
 """After the last message that has arrived. Waking for each one costs more than handling it."""
 
 
-class Intake:
+class Reader:
     def __init__(
         self, receive: Callable[[str, bytes], None], is_sending: Callable[[], bool]
     ) -> None:

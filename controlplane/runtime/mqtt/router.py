@@ -24,7 +24,7 @@ _LOG_WINDOW_S = 60
 _LOG_LINES = 100
 
 
-class Inbox:
+class Router:
     def __init__(self, pools: Mapping[str, Pool], telemetry: Telemetry) -> None:
         self._pools = pools
         self._ignored = {reason: telemetry.ignored.labels(reason) for reason in REASONS}
@@ -43,14 +43,14 @@ class Inbox:
         if topic is None or topic.pool not in self._pools:
             return "unknown_pool"
         fleet = self._pools[topic.pool].fleet
-        if topic.node not in fleet.members and (
+        if topic.node not in fleet.nodes and (
             problem := "is reserved" if topic.node == CLOUD else id_problem(topic.node)
         ):
             raise InputError.of("node", problem)
         if topic.kind == topics.REPORT:
-            return fleet.on_report(topic.node, decode_report(payload), time.monotonic())
+            return fleet.on_report(topic.node, decode_report(payload))
         if topic.kind == topics.FAREWELL:
-            fleet.on_farewell(topic.node, decode_farewell(payload), time.monotonic())
+            fleet.on_farewell(topic.node, decode_farewell(payload))
         return None
 
     def _ignore(self, topic: str, reason: str, error: str) -> None:

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from controlplane.mechanisms.contents import Node
 from controlplane.mechanisms.registry import AnyMechanism
 from controlplane.scenario.types import Scenario
-from edgemarket.internal.schema import InputError, Model, Violation, parse, refuse, unknown
+from edgemarket.internal.schema import InputError, Violation, parse, refuse, unknown
 
 MEASURED_FIELDS = ("vcpus", "storage_gb", "max_gbps")
 """Fields of a node that only its agent can give."""
@@ -27,7 +28,7 @@ class Facts:
 
 def build_node(
     mechanism: AnyMechanism, frame: Scenario, name: str, facts: Facts, settings: Mapping[str, Any]
-) -> Model:
+) -> Node:
     """Raises InputError, naming the field, if the node cannot be planned on."""
     known = mechanism.node_type.model_fields
     reported = {k: v for k, v in asdict(facts).items() if k in known and v is not None}
@@ -37,14 +38,10 @@ def build_node(
     if isinstance(settings.get("labels"), dict) and "labels" in known:
         document["labels"] = {**facts.labels, **settings["labels"]}
     node = parse(mechanism.node_type, document)
-    fields = dict(node)
-    if fields.get("site") is not None:
-        refuse(unknown("site", "site", [fields["site"]], frame.site_ids))
-    if "variable_cost" in fields and facts.vcpus < facts.capacity_vcpus:
-        # The operator's figure is for the whole node; the cost of one vCPU stays as it is.
-        cost = fields["variable_cost"] * facts.vcpus / facts.capacity_vcpus
-        return node.model_copy(update={"variable_cost": cost})
-    return node
+    if node.site is not None:
+        refuse(unknown("site", "site", [node.site], frame.site_ids))
+    held_back = facts.vcpus < facts.capacity_vcpus
+    return node.with_share(facts.vcpus / facts.capacity_vcpus) if held_back else node
 
 
 def settings_problems(

@@ -2,17 +2,17 @@
 
 import logging
 import math
-import time
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass
 
 from controlplane.runtime.billing.meter import Meter
+from controlplane.runtime.clock import Clock
 from controlplane.runtime.config import PoolConfig
 from controlplane.runtime.epoch.rollout import Rollout, Step
-from controlplane.runtime.nodes.liveness import Health, Member, addresses
+from controlplane.runtime.nodes.state import Health, LiveNode, addresses
 from controlplane.runtime.orders.order import Workload
 from controlplane.runtime.telemetry import Telemetry
-from controlplane.runtime.watchers import Changes
+from controlplane.runtime.watchers import Watchers
 from controlplane.store.history import StoredNode
 from edgemarket.internal.messages import to_document
 from edgemarket.v1.agent_pb2 import DesiredState, Farewell, Report
@@ -37,7 +37,8 @@ class Fleet:
         config: PoolConfig,
         max_nodes: int,
         telemetry: Telemetry,
-        changes: Changes,
+        clock: Clock,
+        watchers: Watchers,
         send: Callable[[str, DesiredState | None], None],
         replan: Callable[[], None],
     ) -> None:
@@ -45,73 +46,75 @@ class Fleet:
         self._pool = config.name
         self._patience = config.patience
         self._max_nodes = max_nodes
-        self._changes = changes
+        self._watchers = watchers
+        self._clock = clock
         self._send = send
         self._replan = replan
         self._reports = telemetry.reports.labels(config.name)
         self._ack_duration = telemetry.ack_duration.labels(config.name)
-        self.members: dict[str, Member] = {}
-        self.rollout = Rollout(config.patience, self.members)
+        self.nodes: dict[str, LiveNode] = {}
+        self.rollout = Rollout(config.patience, self.nodes)
         self.meter = Meter()
         self.setbacks: dict[str, dict[str, Setback]] = {}
         """By service, then node."""
         self._due_at = -math.inf
-        """No member's `due_at` is earlier, so most ticks need look at none."""
+        """No node's `due_at` is earlier, so most ticks need look at none."""
         self._hosts: dict[str, set[str]] = {}
         self._stored: dict[str, str] = {}
         self._sent_at: dict[str, float] = {}
         self._committed_at: dict[str, float] = {}
 
-    def restore(self, stored: Mapping[str, StoredNode], now: float) -> None:
+    def restore(self, stored: Mapping[str, StoredNode]) -> None:
+        now = self._clock.now()
         for node, row in stored.items():
-            self.members[node] = member = Member.restore(row.known, self._patience, now)
+            self.nodes[node] = live = LiveNode.restore(row.known, self._patience, now)
             self.rollout.desired[node] = DesiredState.FromString(row.desired)
             self._stored[node] = row.known
-            self._rehost(node, (), member.running)
+            self._rehost(node, (), live.running)
 
     def hosts(self, service: str) -> Set[str]:
         """The nodes on which a service is ready."""
         return self._hosts.get(service, frozenset())
 
-    def on_report(self, node: str, report: Report, now: float) -> str | None:
+    def on_report(self, node: str, report: Report) -> str | None:
         """Returns why the report is ignored, if it is."""
-        member = self.members.get(node)
-        if member is None:
-            if len(self.members) >= self._max_nodes:
+        live, now = self.nodes.get(node), self._clock.now()
+        if live is None:
+            if len(self.nodes) >= self._max_nodes:
                 return "too_many_nodes"
-            member = self.members[node] = Member(self._patience, now)
+            live = self.nodes[node] = LiveNode(self._patience, now)
             log.info("a node joined", extra={"pool": self._pool, "node": node})
             self._replan()
-        health, running, last = member.health, member.running, member.report
-        if ignored := member.hear(report, now):
+        health, running, last = live.health, live.running, live.report
+        if ignored := live.hear(report, now):
             return ignored
         self._reports.inc()
-        if now - self.meter.confirmed_at(node) > member.longest_gap_s:
+        if now - self.meter.confirmed_at(node) > live.longest_gap_s:
             self.meter.interrupt(node)
-        self.meter.confirm(node, report.applied_sequence, member.running, now)
+        self.meter.confirm(node, report.applied_sequence, live.running, now)
         self._note_health(node, health)
-        if member.running is not running and addresses(member.running) != addresses(running):
-            self._rehost(node, running, member.running)
+        if live.running is not running and addresses(live.running) != addresses(running):
+            self._rehost(node, running, live.running)
         if report.error and (last is None or last.error != report.error):
             fields = {"pool": self._pool, "node": node, "error": report.error}
             log.warning("an agent reports an error", extra=fields)
         self._follow_up(node, report, now)
         return None
 
-    def on_farewell(self, node: str, farewell: Farewell, now: float) -> None:
-        if member := self.members.get(node):
-            health = member.health
-            member.part(farewell, now)
+    def on_farewell(self, node: str, farewell: Farewell) -> None:
+        if live := self.nodes.get(node):
+            health = live.health
+            live.part(farewell, self._clock.now())
             self._note_health(node, health)
 
-    def tick(self, now: float) -> None:
-        if now >= self._due_at:
+    def tick(self) -> None:
+        if (now := self._clock.now()) >= self._due_at:
             self._due_at = math.inf
-            for node, member in self.members.items():
-                health, running = member.health, member.running
-                member.tick(now)
+            for node, live in self.nodes.items():
+                health, running = live.health, live.running
+                live.tick(now)
                 self._note_health(node, health)
-                if member.health is Health.LOST and health is not Health.LOST:
+                if live.health is Health.LOST and health is not Health.LOST:
                     self._rehost(node, running, ())
                     self.meter.interrupt(node)
         for service, by_node in list(self.setbacks.items()):
@@ -119,24 +122,24 @@ class Fleet:
             if not self.setbacks[service]:
                 del self.setbacks[service]
 
-    def forgive(self, now: float, since: float, grace_s: float) -> None:
-        for node, member in self.members.items():
-            health = member.health
-            member.forgive(now, since, grace_s)
+    def forgive(self, since: float, grace_s: float) -> None:
+        for node, live in self.nodes.items():
+            health = live.health
+            live.forgive(self._clock.now(), since, grace_s)
             self._note_health(node, health)
 
     def unsaved(self, step: Step) -> dict[str, StoredNode]:
         """The rows that an epoch with this step must write."""
         rows = {}
-        for node, member in self.members.items():
-            known = member.known()
+        for node, live in self.nodes.items():
+            known = live.known()
             if node in step.changed or known != self._stored.get(node):
                 desired = step.changed.get(node) or self.rollout.desired[node]
                 rows[node] = StoredNode(known, desired.SerializeToString())
         return rows
 
     def put_in_force(self, step: Step, saved: Mapping[str, StoredNode]) -> None:
-        now = time.monotonic()
+        now = self._clock.now()
         self._stored |= {node: row.known for node, row in saved.items()}
         repeats = self.rollout.outcome is step.outcome
         self.rollout.adopt(step)
@@ -146,30 +149,30 @@ class Fleet:
         self.publish(step.changed)
 
     def publish(self, nodes: Iterable[str]) -> None:
-        now = time.monotonic()
+        now = self._clock.now()
         for node in nodes:
             self._sent_at[node] = now
             self._send(node, self.rollout.desired[node])
 
     def forget(self, node: str) -> None:
-        if member := self.members.pop(node, None):
-            self._rehost(node, member.running, ())
+        if live := self.nodes.pop(node, None):
+            self._rehost(node, live.running, ())
         for by_node in (self.rollout.desired, self._stored, self._sent_at, self._committed_at):
             by_node.pop(node, None)
         self.meter.forget(node)
         self._send(node, None)
 
     def _note_health(self, node: str, before: Health) -> None:
-        """Follows every change to a member."""
-        member = self.members[node]
-        self._due_at = min(self._due_at, member.due_at)
-        if member.health is before:
+        """Follows every change to a node."""
+        live = self.nodes[node]
+        self._due_at = min(self._due_at, live.due_at)
+        if live.health is before:
             return
-        level = logging.INFO if member.usable else logging.WARNING
-        fields = {"pool": self._pool, "node": node, "state": member.health, "was": before}
+        level = logging.INFO if live.usable else logging.WARNING
+        fields = {"pool": self._pool, "node": node, "state": live.health, "was": before}
         log.log(level, "a node changed state", extra=fields)
-        if member.usable != (before in (Health.READY, Health.DISCONNECTED)):
-            self._changes.announce(member.running)
+        if live.usable != (before in (Health.READY, Health.DISCONNECTED)):
+            self._watchers.announce(live.running)
             self._replan()
 
     def _rehost(self, node: str, before: Iterable[str], after: Iterable[str]) -> None:
@@ -179,7 +182,7 @@ class Fleet:
                 del self._hosts[service]
         for service in after:
             self._hosts.setdefault(service, set()).add(node)
-        self._changes.announce({*before, *after})
+        self._watchers.announce({*before, *after})
 
     def _follow_up(self, node: str, report: Report, now: float) -> None:
         desired = self.rollout.desired.get(node)
@@ -195,7 +198,7 @@ class Fleet:
                 self._ack_duration.observe(now - self._committed_at.pop(node))
             for status in report.workloads:
                 if status.failures >= self._patience.failure_limit and (
-                    status.service not in self.members[node].running
+                    status.service not in self.nodes[node].running
                 ):
                     self._set_back(node, status.service, status.message, now)
 
@@ -209,5 +212,5 @@ class Fleet:
             self.setbacks[service][node] = Setback(workload, error, now + self._patience.avoid_s)
             fields = {"pool": self._pool, "node": node, "service": service, "error": error}
             log.warning("a placement keeps failing and will be planned around", extra=fields)
-            self._changes.announce([service])
+            self._watchers.announce([service])
             self._replan()

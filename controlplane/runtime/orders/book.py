@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
-from controlplane.mechanisms.interface import Part
+from controlplane.mechanisms.contents import Part
 from controlplane.runtime.config import Limits, PoolConfig
 from controlplane.runtime.errors import DeniedError, NotFoundError, OverLimitError
 from controlplane.runtime.nodes.facts import settings_problems
-from controlplane.runtime.orders.order import OPERATOR_FIELDS, Order, budgets_over, read_order
+from controlplane.runtime.orders.order import Order, read_order
 from controlplane.store.entries import Document, Edit
 from edgemarket.internal.schema import InputError, Violation, duplicates, parse, refuse
 
@@ -103,6 +103,10 @@ class Book:
     def _read(self, document: Mapping[str, Any], cap: float | None = None) -> Order:
         return read_order(self.config.mechanism, document, self.config.service_defaults, cap)
 
+    def _operator_fields(self, document: Mapping[str, Any]) -> Document:
+        guarded = self.config.mechanism.buyer_type.operator_fields
+        return {name: document[name] for name in guarded if name in document}
+
     def order(self, name: str) -> Order:
         if name not in self.orders:
             raise NotFoundError(f"id: pool {self.config.name!r} has no service {name!r}")
@@ -122,30 +126,30 @@ class Book:
         """Fields that only an operator may set keep their values when they are left out."""
         name = document.get("id", "")
         old = self.orders.get(name)
-        kept = _operator_fields(old.document) if old else self.terms.get(name, {})
+        kept = self._operator_fields(old.document) if old else self.terms.get(name, {})
         order = self._read(kept | document)
         if not by_operator:
-            unchanged = self._read(
-                {k: v for k, v in document.items() if k not in OPERATOR_FIELDS} | kept
-            )
-            for guarded in OPERATOR_FIELDS:
-                if getattr(order.buyer, guarded, None) != getattr(unchanged.buyer, guarded, None):
-                    raise DeniedError(f"{guarded}: only an operator can change it")
+            guarded = order.buyer.operator_fields
+            unchanged = self._read({k: v for k, v in document.items() if k not in guarded} | kept)
+            for field_name in guarded:
+                if getattr(order.buyer, field_name) != getattr(unchanged.buyer, field_name):
+                    raise DeniedError(f"{field_name}: only an operator can change it")
         refuse(order.buyer.problems_in(self.config.frame, nodes))
         cap = self.budget_caps.get(name)
         refuse(
-            Violation(".".join(path), f"is over the cap of {cap} that the operator has set")
-            for path in budgets_over(document, cap)
+            Violation(path, f"is over the cap of {cap} that the operator has set")
+            for path, budget in order.buyer.budgets().items()
+            if cap is not None and budget > cap
         )
         if old is None and len(self.orders) >= self.limits.services:
             raise OverLimitError(f"the pool is at its limit of {self.limits.services} services")
         return Edit(
-            name, {(BUYER, name): dict(order.document)}, _summary(_operator_fields(document))
+            name, {(BUYER, name): dict(order.document)}, _summary(self._operator_fields(document))
         )
 
     def withdraw_order(self, name: str, by_operator: bool = True) -> Edit:
         """An owner cannot shed what an operator has set by withdrawing and coming back."""
-        terms = _operator_fields(self.order(name).document)
+        terms = self._operator_fields(self.order(name).document)
         owned = [
             (kind, key)
             for kind, parts in self.parts.items()
@@ -216,10 +220,6 @@ def _set(mapping: dict[str, Any], key: str, value: object) -> None:
         mapping.pop(key, None)
     else:
         mapping[key] = value
-
-
-def _operator_fields(document: Mapping[str, Any]) -> Document:
-    return {name: document[name] for name in OPERATOR_FIELDS if name in document}
 
 
 def _summary(fields: Mapping[str, Any]) -> str:

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from controlplane.mechanisms.outcome import ServiceOutcome
-from controlplane.runtime.nodes.liveness import Member
+from controlplane.runtime.nodes.state import LiveNode
 from controlplane.runtime.orders.order import Order
 from edgemarket.internal.schema import MAX_AMOUNT
 
@@ -31,7 +31,7 @@ class MeasuredDemand:
         self._estimates: dict[str, _Estimate] = {}
 
     def observe(
-        self, order: Order, planned: ServiceOutcome, members: Mapping[str, Member], now: float
+        self, order: Order, planned: ServiceOutcome, live_nodes: Mapping[str, LiveNode], now: float
     ) -> None:
         assert order.measured is not None
         name = order.buyer.id
@@ -41,14 +41,14 @@ class MeasuredDemand:
         estimate = self._estimates[name]
         weight = 1 - math.exp((estimate.time - now) / order.measured.smoothing_s)
         estimate.time = now
-        for site, load in _site_loads(name, planned, members).items():
+        for site, load in _site_loads(name, planned, live_nodes).items():
             before = estimate.loads.get(site, load)
             estimate.loads[site] = before + weight * (load - before)
 
     def demand(self, order: Order, in_force: Mapping[str, float]) -> dict[str, float]:
         """The demand to plan on. `in_force` is that of the current plan."""
         assert order.measured is not None
-        declared: Mapping[str, float] = order.document["demand"]
+        declared = order.buyer.site_demand
         current = {site: in_force.get(site, amount) for site, amount in declared.items()}
         estimate, headroom = self._estimates.get(order.buyer.id), order.measured.headroom
         wanted = dict(current)
@@ -72,12 +72,12 @@ def _demand(planned: ServiceOutcome) -> dict[str, float]:
 
 
 def _site_loads(
-    service: str, planned: ServiceOutcome, members: Mapping[str, Member]
+    service: str, planned: ServiceOutcome, live_nodes: Mapping[str, LiveNode]
 ) -> dict[str, float]:
     busy = {}
     for node, held in planned.allocations.items():
-        member = members.get(node)
-        running = member.running.get(service) if member and member.connected else None
+        live = live_nodes.get(node)
+        running = live.running.get(service) if live and live.connected else None
         # While a node has yet to apply the plan, its load belongs to the plan before.
         if running and held.vcpus > 0 and math.isclose(running.vcpus, held.vcpus, rel_tol=1e-6):
             busy[node] = running.load_vcpus / held.vcpus

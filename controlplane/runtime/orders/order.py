@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from controlplane.mechanisms.interface import Buyer
+from controlplane.mechanisms.contents import Buyer
 from controlplane.mechanisms.registry import AnyMechanism
 from edgemarket.internal.schema import (
     InputError,
@@ -15,15 +15,10 @@ from edgemarket.internal.schema import (
     Number,
     Violation,
     parse,
+    refuse,
     suggestion,
 )
 from edgemarket.internal.settings import Seconds
-
-OPERATOR_FIELDS = ("priority", "placement_cost")
-"""Fields of a buyer that its owner cannot change."""
-
-_DEFAULTS = {"size_gb": 0, "placement_cost": 0}
-_BUDGETS = (("budget",), ("bid", "budget"))
 
 
 class Workload(Model):
@@ -58,54 +53,27 @@ def read_order(
     budget_cap: float | None = None,
 ) -> Order:
     """Check a document by itself, not yet against its pool. Budgets are cut to `budget_cap`."""
-    known = mechanism.buyer_type.model_fields
-    fields = {k: v for k, v in {**_DEFAULTS, **defaults}.items() if k in known} | dict(document)
+    kind = mechanism.buyer_type
+    fields = {**kind.order_defaults, **defaults, **document}
     extra = {name: fields.pop(name) for name in _Extras.model_fields if name in fields}
-    found = [
+    refuse(
         Violation(name, f"has no use in a {mechanism.name} pool")
         for name in fields
-        if name not in known
-    ]
-    if "measured" in extra and not fields.get("demand"):
-        found.append(Violation("measured", "needs a demand to start from"))
-    if is_private(document) and not mechanism.takes_private_bids:
-        found.append(Violation("bid.private", f"a {mechanism.name} pool takes declared bids only"))
-    if found:
-        raise InputError(found)
-    for path in budgets_over(fields, budget_cap):
-        fields = _replaced(fields, path, budget_cap)
-    extras = parse(_Extras, extra)
-    workload = extras.workload
-    if workload and not (workload.image or workload.command):
+        if name not in kind.model_fields
+    )
+    extras, buyer = parse(_Extras, extra), parse(kind, fields)
+    refuse(buyer.order_problems())
+    if extras.measured and not buyer.site_demand:
+        raise InputError.of("measured", "needs a demand to start from")
+    if extras.workload and not (extras.workload.image or extras.workload.command):
         raise InputError.of("workload", "needs an image or a command")
-    return Order(document, parse(mechanism.buyer_type, fields), workload, extras.measured)
-
-
-def is_private(document: Mapping[str, Any]) -> bool:
-    return bool(document.get("bid", {}).get("private"))
-
-
-def budgets_over(document: Mapping[str, Any], cap: float | None) -> list[tuple[str, ...]]:
-    """The paths of the budgets that exceed `cap`."""
-
-    def amount(path: tuple[str, ...]) -> Any:
-        value: Any = document
-        for name in path:
-            value = value.get(name, {})
-        return value or 0
-
-    return [] if cap is None else [path for path in _BUDGETS if amount(path) > cap]
-
-
-def _replaced(document: dict[str, Any], path: tuple[str, ...], value: object) -> dict[str, Any]:
-    first, rest = path[0], path[1:]
-    return document | {first: _replaced(document[first], rest, value) if rest else value}
+    capped = buyer if budget_cap is None else buyer.capped(budget_cap)
+    return Order(document, capped, extras.workload, extras.measured)
 
 
 def defaults_problems(mechanism: AnyMechanism, defaults: Mapping[str, Any]) -> Iterator[Violation]:
     """What is wrong with a pool's `service_defaults`."""
-    known = mechanism.buyer_type.model_fields
-    allowed = [name for name in {*OPERATOR_FIELDS, *_DEFAULTS} if name in known]
+    allowed = {*mechanism.buyer_type.operator_fields, *mechanism.buyer_type.order_defaults}
     for name in defaults:
         if name not in allowed:
             yield Violation(name, f"unknown field; {suggestion(name, allowed)}")

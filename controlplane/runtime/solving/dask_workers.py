@@ -20,7 +20,8 @@ from controlplane.runtime.config import DaskSettings
 from controlplane.runtime.errors import PlanningError
 from controlplane.runtime.solving import dask_task
 from controlplane.runtime.solving.jobs import Job, Solution
-from controlplane.runtime.solving.workers import LOAD_TIMEOUT_S, Parcel, Turns, solution_in
+from controlplane.runtime.solving.queue import SolveQueue
+from controlplane.runtime.solving.workers import LOAD_TIMEOUT_S, Parcel, solution_in
 from edgemarket.internal.settings import ClientTls
 from edgemarket.internal.tasks import first_of, wait_for_event
 
@@ -51,7 +52,7 @@ class DaskWorkers:
     def __init__(self, settings: DaskSettings) -> None:
         self._address = f"{'tls' if settings.tls else 'tcp'}://{settings.scheduler}"
         self._security = _security(settings)
-        self._turns = Turns(1)
+        self._queue = SolveQueue(1)
         self._machines: dict[str, _Machine] = {}
         self._staffed = asyncio.Event()
         self._trouble = "it has not answered yet"
@@ -66,7 +67,7 @@ class DaskWorkers:
             if not await wait_for_event(self._staffed, SILENCE_S):
                 message = f"no Dask worker at {self._address}: {self._trouble}"
                 raise PlanningError("crashed", message)
-            async with self._turns.take(job.time_limit_s):
+            async with self._queue.take(job.time_limit_s):
                 answer = await self._attempt(await Parcel.of(job))
             if answer is not None:
                 return await solution_in(answer)
@@ -156,7 +157,7 @@ class DaskWorkers:
                 self._machines[address] = _Machine(client, address, threads, heartbeat, now)
                 log.info("found a Dask worker", extra={"worker": address, "threads": threads})
         threads = sum(machine.threads for machine in self._live())
-        self._turns.resize(max(1, threads))
+        self._queue.resize(max(1, threads))
         if threads:
             self._staffed.set()
         else:

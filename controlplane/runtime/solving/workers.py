@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from controlplane.runtime.errors import PlanningError
 from controlplane.runtime.solving import worker_process
 from controlplane.runtime.solving.jobs import Job, Solution
+from controlplane.runtime.solving.queue import SolveQueue
 
 LOAD_TIMEOUT_S = 180.0
 
@@ -95,53 +96,12 @@ class _Worker:
             raise PlanningError("crashed", f"the worker exited with status {status}") from None
 
 
-class Turns:
-    """Lets `size` solves run at once, first come first served.
-
-    So that a quick pool never waits out slow ones, a solve whose limit is at most half that of all
-    those running goes ahead in one of `size` further places.
-    """
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._running: list[float] = []
-        self._waiting: dict[asyncio.Event, float] = {}
-
-    def resize(self, size: int) -> None:
-        self._size = size
-        self._admit()
-
-    @contextlib.asynccontextmanager
-    async def take(self, time_limit_s: float) -> AsyncIterator[None]:
-        turn = asyncio.Event()
-        self._waiting[turn] = time_limit_s
-        self._admit()
-        try:
-            await turn.wait()
-            yield
-        finally:
-            if self._waiting.pop(turn, None) is None:
-                self._running.remove(time_limit_s)
-            self._admit()
-
-    def _admit(self) -> None:
-        for turn, limit_s in list(self._waiting.items()):
-            # The longest solves hold the ordinary places, so quick ones cannot crowd those out.
-            ordinary = [s for s in self._running if s > limit_s / 2]
-            if len(self._running) < 2 * self._size and (
-                len(ordinary) < self._size or 2 * limit_s <= min(self._running)
-            ):
-                del self._waiting[turn]
-                self._running.append(limit_s)
-                turn.set()
-
-
 class LocalWorkers:
     """Worker processes on this machine. They start when first needed, and stay loaded."""
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._turns = Turns(size)
+        self._queue = SolveQueue(size)
         self._idle: list[_Worker] = []
         self._warming: list[asyncio.Task[None]] = []
 
@@ -149,7 +109,7 @@ class LocalWorkers:
         self._warming += (asyncio.create_task(self._warm(mechanisms)) for _ in range(self._size))
 
     async def solve(self, job: Job) -> Solution:
-        async with self._turns.take(job.time_limit_s):
+        async with self._queue.take(job.time_limit_s):
             answer = await self.answer(await Parcel.of(job))
         return await solution_in(answer)
 

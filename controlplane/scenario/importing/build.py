@@ -15,7 +15,7 @@ from controlplane.scenario.importing.places import Places, position_fields
 from controlplane.scenario.importing.reading import Reading, count, rounded, some
 from controlplane.scenario.importing.records import Record, Table
 from controlplane.scenario.importing.sheets import Sheet, read_sheet
-from controlplane.scenario.importing.targets import Demand, Target
+from controlplane.scenario.importing.target import Demand, Target
 from edgemarket.internal.schema import InputError, suggestion
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from controlplane.mechanisms.interface import Contents
+from controlplane.mechanisms.contents import Contents
 from controlplane.mechanisms.market.valuation import service_values
 from edgemarket.internal.schema import InputError, parse
 from tests.mechanisms.market.markets import MARKET, bid, generated, market, prices, solved

@@ -5,7 +5,8 @@ import sys
 
 import pytest
 
-from controlplane.mechanisms.interface import Contents, Deadline
+from controlplane.mechanisms.contents import Contents
+from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.network.filling import fill
 from controlplane.mechanisms.network.problem import Problem
 from controlplane.mechanisms.network.scenario import LinkChange

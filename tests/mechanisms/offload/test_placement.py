@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controlplane.mechanisms.interface import Contents
+from controlplane.mechanisms.contents import Contents
 from tests.mechanisms.offload.scenarios import (
     OFFLOAD,
     application,

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controlplane.mechanisms.interface import Contents, Deadline
+from controlplane.mechanisms.contents import Contents
+from controlplane.mechanisms.interface import Deadline
 from edgemarket.internal.schema import InputError
 from tests.mechanisms.offload.scenarios import (
     OFFLOAD,

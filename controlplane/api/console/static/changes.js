@@ -15,7 +15,7 @@ const WORDING = {
   node_off: ["−", "quiet", (node) => [node, " switched off"]],
   started: ["+", "good", (node, service) => [service, " placed on ", node]],
   stopped: ["−", "quiet", (node, service) => [service, " taken off ", node]],
-  fee: [null, "accent", () => ["Offloading fee"]],
+  pool_price: [null, "accent", (_node, _service, name) => [name]],
   price: [null, "accent", (node) => [node, " price"]],
   spot_price: [null, "accent", (node) => [node, " spot price"]],
   capacity: [null, "accent", (node) => [node, ` capacity, ${plural(unit())}`]],
@@ -25,7 +25,7 @@ const GROUPS = new Map([
   ["All", Object.keys(WORDING)],
   ["Admission", ["refused", "admitted", "withdrawn"]],
   ["Nodes", ["node_left", "node_joined", "node_on", "node_off", "capacity"]],
-  ["Prices", ["fee", "price", "spot_price"]],
+  ["Prices", ["pool_price", "price", "spot_price"]],
   ["Moves", ["started", "stopped"]],
   ["Sizes", ["resized"]],
 ]);
@@ -101,7 +101,7 @@ function changeList({ items, counts }, kept) {
   ];
 }
 
-function changeLine({ kind, node, service, before, after }, index) {
+function changeLine({ kind, node, service, before, after, name }, index) {
   const [sign, tone, words] = WORDING[kind];
   return html(
     "li",
@@ -111,7 +111,7 @@ function changeLine({ kind, node, service, before, after }, index) {
       { class: `sign ${tone}`, "aria-hidden": true },
       sign ?? ((after ?? 0) > (before ?? 0) ? "↑" : "↓"),
     ),
-    html("span", {}, words(linkTo("node", node, index), linkTo("service", service, index))),
+    html("span", {}, words(linkTo("node", node, index), linkTo("service", service, index), name)),
     !sign && html("span", { class: "values" }, beforeAndAfter(before, after)),
   );
 }

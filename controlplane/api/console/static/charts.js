@@ -1,16 +1,10 @@
 // The two charts beside the picture: history on the live page, distributions in a report.
 
 import { byId, emptyNote, fill, heading, hideTip, html } from "./dom.js";
-import { greatest, isKnown, least, number, percent, sumOf } from "./format.js";
+import { capitalized, greatest, isKnown, least, number, percent, sumOf } from "./format.js";
 import { barList, histogram, lineChart } from "./plot.js";
-import { linkTo, state, unit } from "./state.js";
+import { leadingMeasure, linkTo, state, unit } from "./state.js";
 
-const PRICE_KINDS = [
-  ["posted", "Posted", "accent"],
-  ["spot", "Spot", "second"],
-  ["route", "Route", "accent"],
-  ["fee", "Fee", "accent"],
-];
 const MOST_BARS = 7;
 const TENTHS = Array.from({ length: 11 }, (_, tenth) => tenth / 10);
 
@@ -60,11 +54,14 @@ function profitChart() {
 }
 
 function priceChart() {
-  const series = PRICE_KINDS.filter(([kind]) =>
-    state.history.some((epoch) => kind in epoch.prices),
-  ).map(([kind, name, tone]) => ({ name, tone, of: (epoch) => epoch.prices[kind] }));
-  if (isKnown(state.plan?.fee))
-    return overTime("Offloading fee", `${number(state.plan.fee)} per hour`, series, "No fee yet.");
+  const kinds = new Set(state.history.flatMap((epoch) => Object.keys(epoch.prices)));
+  const series = [...kinds].sort().map((name) => ({
+    name,
+    tone: name === "Spot" ? "second" : "accent",
+    of: (epoch) => epoch.prices[name],
+  }));
+  const [name, price] = state.plan?.pool_prices[0] ?? [];
+  if (name) return overTime(name, `${number(price)} per hour`, series, "No prices yet.");
   return overTime(
     series.length === 1 ? `${series[0].name} prices` : "Prices",
     "mean and range",
@@ -82,7 +79,7 @@ function reportCharts() {
   const shares = on.map((node) => node.used);
   const varies = (values, by) => greatest(values) - least(values) > by;
   return [
-    services.some((service) => service.servers) && usersChart(services),
+    partsChart(services),
     varies(prices, 0.01 * greatest(prices)) &&
       spread(
         spot ? "Nodes by spot price" : "Nodes by price",
@@ -104,21 +101,13 @@ function spread(title, note, values, write, edges) {
   return { title, note, draw: (...size) => histogram(title, values, write, ...size, edges) };
 }
 
-function usersChart(services) {
-  const places = [
-    ["edge", "At the edge"],
-    ["cloud", "In the cloud"],
-    ["local", "On their devices"],
-  ];
-  const counts = places.map(([where, name]) => [
-    name,
-    sumOf(services, (service) => service.servers[`${where}_users`]),
-  ]);
-  return {
-    title: "Users",
-    note: `at an offloading fee of ${number(state.plan.fee)} per hour`,
-    draw: () => barList(counts),
-  };
+/** The services' leading measure, summed for each of its parts. */
+function partsChart(services) {
+  const { name, parts, of } = leadingMeasure();
+  if (!parts.length) return null;
+  const sums = parts.map((part) => [capitalized(part), sumOf(services, (each) => of(each, part))]);
+  const note = state.plan.pool_prices.map(([what, price]) => `${what}: ${number(price)} per hour`);
+  return { title: name, note: note.join(", "), draw: () => barList(sums) };
 }
 
 function leaders(title, kind, items, field) {

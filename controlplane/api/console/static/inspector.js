@@ -67,10 +67,13 @@ function nodeDetails(node) {
 }
 
 function serviceDetails(service) {
-  const { delay, servers } = service;
-  const places = (suffix, ...where) =>
-    servers &&
-    where.map((place) => `${number(servers[`${place}_${suffix}`], 7)} ${place}`).join(", ");
+  const { delay, measures = [] } = service;
+  const written = ({ value, unit }) =>
+    typeof value === "number"
+      ? `${number(value)} ${unit}`
+      : Object.entries(value)
+          .map(([part, amount]) => `${number(amount, 7)} ${part}`)
+          .join(", ");
   return [
     service.reason &&
       html("p", { class: `notice ${service.refused ? "bad" : "quiet"}` }, service.reason),
@@ -87,10 +90,7 @@ function serviceDetails(service) {
       ["Budget", hourly(service.budget)],
       ["Mean delay", delay && `${number(delay.mean, 3)} ${delay.unit}`],
       ["Delay limit", delay?.limit && `${number(delay.limit, 3)} ${delay.unit}`],
-      ["Users", places("users", "edge", "cloud", "local")],
-      ["Servers", places("servers", "edge", "cloud")],
-      ["Fee, offloading", hourly(servers?.offload_fee)],
-      ["Fee, local", hourly(servers?.local_fee)],
+      ...measures.map((measure) => [measure.name, written(measure)]),
     ]),
     holdings("node", "Nodes", service.held),
   ];

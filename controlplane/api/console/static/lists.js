@@ -3,7 +3,7 @@
 import { byId, choiceButtons, fill, html, meter } from "./dom.js";
 import { capitalized, number, percent, plural, sumOf } from "./format.js";
 import { badges } from "./inspector.js";
-import { buyersName, isFound, linkTo, state, unit, update } from "./state.js";
+import { buyersName, isFound, leadingMeasure, linkTo, state, unit, update } from "./state.js";
 import { PagedTable } from "./table.js";
 
 const NODE_FILTERS = new Map([
@@ -41,6 +41,7 @@ export function drawServices() {
 
   const budgetUsed = (row) =>
     row.budget && row.admitted ? (row.pays + row.cloud_bill) / row.budget : null;
+  const leading = leadingMeasure();
   const delayUnit = all.find((row) => row.delay)?.delay.unit;
   const usesCloud = all.some((row) => row.cloud);
   const ifServed = (value) => (row) => (row.admitted ? value(row) : null);
@@ -64,8 +65,10 @@ export function drawServices() {
         `Cloud ${plural(unit())}`,
         ifServed((row) => (usesCloud ? row.cloud : null)),
       ),
-      ...["edge", "cloud", "local"].map((where) =>
-        optional(`${capitalized(where)} users`, (row) => row.servers?.[`${where}_users`]),
+      ...leading.parts.map((part) =>
+        optional(`${capitalized(part)} ${leading.name.toLowerCase()}`, (row) =>
+          leading.of(row, part),
+        ),
       ),
       optional(
         "Spend / h",

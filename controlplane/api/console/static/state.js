@@ -99,3 +99,10 @@ export function linkTo(kind, id, place = "") {
 
 export const unit = () => state.plan?.unit ?? "vCPU";
 export const buyersName = () => state.plan?.buyers ?? "services";
+
+/** The first measure of the plan's services that comes in parts, such as users by where they run. */
+export function leadingMeasure() {
+  const inParts = (service) => service.measures?.find(({ value }) => typeof value === "object");
+  const { name, value = {} } = state.plan?.services.map(inParts).find(Boolean) ?? {};
+  return { name, parts: Object.keys(value), of: (service, part) => inParts(service)?.value[part] };
+}

@@ -2,12 +2,12 @@
 
 import asyncio
 
-from controlplane.runtime.solving.workers import Turns
+from controlplane.runtime.solving.queue import SolveQueue
 
 
 class Solves:
     def __init__(self, size):
-        self.turns, self.running, self.tasks = Turns(size), [], {}
+        self.turns, self.running, self.tasks = SolveQueue(size), [], {}
 
     async def begin(self, **limits):
         for name, limit_s in limits.items():

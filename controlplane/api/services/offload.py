@@ -1,21 +1,24 @@
 """OffloadService: the calls that only an offload pool takes."""
 
 import hashlib
+from collections.abc import Iterator
 
 from controlplane.api import views
 from controlplane.api.auth import Access
-from controlplane.api.marketplace import put_order
-from controlplane.api.rpc import Context, rpc
+from controlplane.api.rpc import Context, Submission, rpc
+from controlplane.api.services.marketplace import put_order
 from controlplane.runtime.epoch.traffic import ANYWHERE
 from controlplane.runtime.errors import NotFoundError, NotNowError
-from controlplane.store.entries import Edit
-from edgemarket.internal.messages import to_document
+from controlplane.store.entries import Document, Edit
+from edgemarket.internal.messages import to_document, to_message
 from edgemarket.v1 import offload_pb2 as pb
 
 SERVICE = pb.DESCRIPTOR.services_by_name["OffloadService"]
+BUYERS = "applications"
+_USERS_AT_ONCE = 5000
 
 
-@rpc(Access.OWNER, owner="application.id", takes="applications")
+@rpc(Access.OWNER, owner="application.id", takes=BUYERS)
 async def put_application(
     request: pb.PutApplicationRequest, context: Context
 ) -> pb.PutApplicationResponse:
@@ -23,7 +26,7 @@ async def put_application(
     return pb.PutApplicationResponse(effective_epoch=epoch)
 
 
-@rpc(Access.OWNER, owner="application", takes="applications")
+@rpc(Access.OWNER, owner="application", takes=BUYERS)
 async def put_users(request: pb.PutUsersRequest, context: Context) -> pb.PutUsersResponse:
     pool, owner = context.pool, request.application
 
@@ -36,7 +39,7 @@ async def put_users(request: pb.PutUsersRequest, context: Context) -> pb.PutUser
     return pb.PutUsersResponse(effective_epoch=epoch)
 
 
-@rpc(Access.OWNER_OR_VIEWER, owner="application", takes="applications")
+@rpc(Access.OWNER_OR_VIEWER, owner="application", takes=BUYERS)
 async def get_decision(request: pb.GetDecisionRequest, context: Context) -> pb.GetDecisionResponse:
     pool = context.pool
     placement = views.placement(pool, request.application)
@@ -60,3 +63,12 @@ async def get_decision(request: pb.GetDecisionRequest, context: Context) -> pb.G
 def _steady_choice(user: str, addresses: list[str]) -> str:
     """Rendezvous hashing: servers get equal shares, and losing one moves only its own users."""
     return max(addresses, key=lambda a: hashlib.sha256(f"{user}/{a}".encode()).digest(), default="")
+
+
+def submissions(buyer: Document, parts: list[Document]) -> Iterator[Submission]:
+    application = to_message(pb.Application, buyer)
+    yield pb.PutApplicationRequest(application=application), pb.PutApplicationResponse
+    users = [pb.User(**{k: v for k, v in user.items() if k != "application"}) for user in parts]
+    for start in range(0, len(users), _USERS_AT_ONCE):
+        batch = users[start : start + _USERS_AT_ONCE]
+        yield pb.PutUsersRequest(application=buyer["id"], users=batch), pb.PutUsersResponse

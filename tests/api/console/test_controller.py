@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from edgemarket.v1 import access_pb2, operator_pb2
-from tests.console.reading import figure, row
+from tests.api.console.reading import figure, row
 from tests.support.browser import visit
 from tests.support.pools import bidder, market_pool
 from tests.support.processes import Controller, http_get, run_cli

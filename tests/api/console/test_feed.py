@@ -15,7 +15,7 @@ from tests.support.waiting import PATIENCE_S
 
 
 @pytest.fixture
-async def seat(tmp_path):
+async def leadership(tmp_path):
     """Leading, with its first epoch held back."""
     anywhere = {"listen": "127.0.0.1:0"}
     config = {
@@ -28,30 +28,30 @@ async def seat(tmp_path):
         "pools": [market_pool(epoch_s=600)],
     }
     async with open_server(parse(Config, config)) as server:
-        seat = server.backend.seat
-        seat.may_plan.clear()
+        leadership = server.backend.leadership
+        leadership.may_plan.clear()
         running = asyncio.create_task(server.run())
-        while not seat.leading:
+        while not leadership.leading:
             await asyncio.sleep(0.01)
-        yield seat
+        yield leadership
         running.cancel()
         await asyncio.wait([running])
 
 
-async def test_before_and_after_the_first_plan_and_without_the_store(seat):
-    pool, feed = seat.controller.pool(""), Feed(seat.database)
-    parts = await feed.parts(seat, pool, PATIENCE_S)
+async def test_before_and_after_the_first_plan_and_without_the_store(leadership):
+    pool, feed = leadership.controller.pool(""), Feed(leadership.database)
+    parts = await feed.parts(leadership, pool, PATIENCE_S)
     assert (list(parts), json.loads(parts["status"])["planned"]) == (["status"], False)
 
-    with pool.changes.watch() as news:
-        seat.may_plan.set()
+    with pool.watchers.watch() as news:
+        leadership.may_plan.set()
         await news.wait()
-    viewers = await asyncio.gather(*(feed.parts(seat, pool, PATIENCE_S) for _ in range(5)))
+    viewers = await asyncio.gather(*(feed.parts(leadership, pool, PATIENCE_S) for _ in range(5)))
     assert all(parts["plan"] is viewers[0]["plan"] for parts in viewers)
     assert json.loads(viewers[0]["status"])["planned"]
 
-    with seat.database.engine.begin() as connection:
+    with leadership.database.engine.begin() as connection:
         connection.execute(sa.text("ALTER TABLE epochs RENAME TO elsewhere"))
-    parts = await Feed(seat.database).parts(seat, pool, PATIENCE_S)
+    parts = await Feed(leadership.database).parts(leadership, pool, PATIENCE_S)
     assert parts["plan"] == viewers[0]["plan"]
     assert "Earlier epochs cannot be read" in json.loads(parts["status"])["problem"]

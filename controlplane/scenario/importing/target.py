@@ -1,4 +1,4 @@
-"""What an import needs to know about each mechanism that it can build a scenario for.
+"""What an import needs to know about a mechanism that it can build a scenario for.
 
 Whatever neither a file nor the user gives is filled in here, mostly with the figures of the
 mechanism's paper, and each such value is noted.
@@ -6,7 +6,6 @@ mechanism's paper, and each such value is noted.
 
 import json
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -42,90 +41,7 @@ class Target(ABC):
         """Fill in every required field that is missing."""
 
 
-class _Pricing(Target):
-    name = "pricing"
-    node_fields = ("vcpus", "storage_gb", "fixed_cost", "variable_cost", "labels")
-    link_weight = "delay_ms"
-    demand_unit = "vCPUs"
-    default_demand = 10.0
-    default_nodes = 10
-
-    def buyers(self, demand: Demand, services: Mapping[str, Document]) -> Document:
-        entries = {name: {"id": name, **fields, "demand": {}} for name, fields in services.items()}
-        for (service, site), amount in demand.items():
-            name = service or "service"
-            entries.setdefault(name, {"id": name, "demand": {}})["demand"][site] = amount
-        return {"services": list(entries.values())}
-
-    def complete(self, document: Document, reading: Reading) -> None:
-        fill = _Filler(document, reading)
-        _complete_delays(document, fill)
-        if not any("price_range" in policy for policy in fill.entries("pricing")):
-            fill("pricing.prices", [0.01, 0.02, 0.03, 0.04, 0.05])
-        fill("pricing.cloud_price", 0.01)
-        fill("pricing.cloud_delay_ms", 60)
-        share = 0.8 * sum(map(_total_demand, fill.entries("services")))
-        share /= max(1, len(fill.entries("nodes")))
-        fill("nodes.vcpus", max(1, round(share)), "80% of the demand, shared evenly")
-        fill("nodes.storage_gb", 500)
-        for cost in ("nodes.fixed_cost", "nodes.variable_cost"):
-            fill(cost, lambda node: 0.005 * _amount(node["vcpus"]), "0.005 for each vCPU")
-        fill("services.size_gb", 10)
-        fill("services.placement_cost", 0.02)
-        fill("services.budget", _total_demand, "1 for each vCPU of demand")
-        fill("services.delay_penalty", 0.0005)
-        cloud = [
-            _amount(entry.get("cloud_delay_ms"))
-            for entry in (*fill.entries("pricing"), *fill.entries("sites"))
-        ]
-        fill("services.max_delay_ms", max([100, *cloud]))
-
-
-class _Network(Target):
-    name = "network"
-    node_fields = ("max_gbps", "compute_cost")
-    link_weight = "bandwidth_gbps"
-    demand_unit = "Gbps"
-    default_demand = 5.0
-    default_nodes = 100
-
-    def buyers(self, demand: Demand, services: Mapping[str, Document]) -> Document:
-        if services:
-            raise InputError.of("--services", "a network scenario has only requests: see --demand")
-        sites = Counter(service for service, _ in demand)
-        return {
-            "requests": [
-                {
-                    "id": name if name and sites[name] == 1 else f"{name or 'request'}-{site}",
-                    "site": site,
-                    "rate_gbps": rate,
-                }
-                for (name, site), rate in demand.items()
-            ]
-        }
-
-    def complete(self, document: Document, reading: Reading) -> None:
-        fill = _Filler(document, reading)
-        if not document.get("links"):
-            raise InputError.of("--links", "a network scenario needs links, from it or --graphml")
-        for link in fill.entries("links"):
-            link.pop("length_km", None)
-        fill("links.bandwidth_gbps", 100)
-        fill("network.levels_gbps", [30, 40, 50])
-        fill("network.budget_gbps", 50 * len(fill.entries("nodes")), "50 for each node")
-        fill("network.compute_cost", 0.25)
-        fill("network.link_cost", 0.5)
-        fill("network.min_price", 0.1)
-        fill("network.max_price", 1)
-        fill("network.processing_weight", 10)
-        fill("network.link_weight", 10)
-        fill("network.max_utilization", 0.99)
-
-
-TARGETS: Mapping[str, Target] = {target.name: target for target in (_Pricing(), _Network())}
-
-
-class _Filler:
+class Filler:
     """Sets a field wherever it is missing, and notes that in the form that `--set` takes."""
 
     def __init__(self, document: Document, reading: Reading) -> None:
@@ -149,7 +65,7 @@ class _Filler:
             self._reading.note(f"assumed {setting}{some}{f' ({why})' if why else ''}")
 
 
-def _complete_delays(document: Document, fill: _Filler) -> None:
+def complete_delays(document: Document, fill: Filler) -> None:
     sites = fill.entries("sites")
     positions = {
         str(site.get("id")): (site["lat"], site["lon"])
@@ -160,7 +76,7 @@ def _complete_delays(document: Document, fill: _Filler) -> None:
     def link_delay_ms(link: Document) -> float:
         ends = [positions.get(str(link.get(end))) for end in "ab"]
         km = great_circle_km(*ends[0], *ends[1]) if ends[0] and ends[1] else 0.0
-        return HOP_MS + FIBRE_MS_PER_KM * _amount(link.get("length_km", float(km)))
+        return HOP_MS + FIBRE_MS_PER_KM * amount_of(link.get("length_km", float(km)))
 
     why = f"{HOP_MS} ms, and {FIBRE_MS_PER_KM} ms for each km where the length is known"
     fill("links.delay_ms", link_delay_ms, why)
@@ -180,12 +96,7 @@ def _complete_delays(document: Document, fill: _Filler) -> None:
         raise InputError.of("", f"delays cannot be worked out for {cause}; {fix}")
 
 
-def _total_demand(service: Document) -> float:
-    demand = service.get("demand")
-    return sum(map(_amount, demand.values())) if isinstance(demand, dict) else 0.0
-
-
-def _amount(value: object) -> float:
+def amount_of(value: object) -> float:
     """A value that the user may have set. One that is no amount is refused later, by name."""
     try:
         return _AMOUNT.validate_python(value)

@@ -10,11 +10,10 @@ from google.protobuf.message import Message
 
 from controlplane.api import views
 from controlplane.api.auth import Access
-from controlplane.api.rpc import Context, fields_under, rpc
+from controlplane.api.rpc import Context, Submission, fields_under, rpc
 from controlplane.runtime.epoch.quotes import QUOTE_TIME_LIMIT_S
 from controlplane.runtime.errors import NotNowError, PlanningError
 from controlplane.runtime.orders.book import Book
-from controlplane.runtime.orders.order import is_private
 from controlplane.store import ledger
 from controlplane.store.entries import Document, Edit
 from edgemarket.internal.messages import to_document, to_message
@@ -24,6 +23,7 @@ from edgemarket.v1 import marketplace_pb2 as pb
 from edgemarket.v1.service_pb2 import Service
 
 SERVICE = pb.DESCRIPTOR.services_by_name["MarketplaceService"]
+BUYERS = "services"
 _REST_RATIO = 20
 """A watch rests this many times as long as a look took: each of a service's nodes brings news."""
 
@@ -43,13 +43,13 @@ async def put_order(context: Context, field: str, message: Message) -> int:
     )
 
 
-@rpc(Access.OWNER, owner="service.id", takes="services")
+@rpc(Access.OWNER, owner="service.id", takes=BUYERS)
 async def put_service(request: pb.PutServiceRequest, context: Context) -> pb.PutServiceResponse:
     epoch = await put_order(context, "service", request.service)
     return pb.PutServiceResponse(effective_epoch=epoch)
 
 
-@rpc(Access.OWNER, owner="service.id", takes="services")
+@rpc(Access.OWNER, owner="service.id", takes=BUYERS)
 async def update_service(
     request: pb.UpdateServiceRequest, context: Context
 ) -> pb.UpdateServiceResponse:
@@ -81,7 +81,7 @@ def _patched(old: Document, given: Document, path: Sequence[str]) -> Document:
     return old | {name: value}
 
 
-@rpc(Access.OWNER_OR_VIEWER, owner="id", takes="services")
+@rpc(Access.OWNER_OR_VIEWER, owner="id", takes=BUYERS)
 async def get_service(request: pb.GetServiceRequest, context: Context) -> pb.GetServiceResponse:
     document = context.pool.book.order(request.id).document
     return pb.GetServiceResponse(service=to_message(Service, document))
@@ -98,16 +98,16 @@ async def withdraw_service(
     return pb.WithdrawServiceResponse(effective_epoch=epoch)
 
 
-@rpc(Access.OWNER, owner="service.id", takes="services")
+@rpc(Access.OWNER, owner="service.id", takes=BUYERS)
 async def quote(request: pb.QuoteRequest, context: Context) -> pb.QuoteResponse:
     if request.service.bid.private:
         raise InputError.of("service.bid.private", "a quote needs the values")
 
-    pool, what_if, caller = context.pool, context.backend.what_if, context.caller.token.name
+    pool, quotes, caller = context.pool, context.backend.quotes, context.caller.token.name
     book = pool.book.copy()
     book.apply(order_edit(context, book, "service", to_document(request.service)).documents)
     try:
-        (solution,) = await what_if.plan(pool, caller, [book], QUOTE_TIME_LIMIT_S)
+        (solution,) = await quotes.plan(pool, caller, [book], QUOTE_TIME_LIMIT_S)
     except PlanningError as error:
         if context.caller.is_operator:
             raise
@@ -168,7 +168,7 @@ async def _follow(
 ) -> AsyncIterator[Any]:
     """Look afresh after each piece of news, so a reader that was slow gets only the newest."""
     sent = None
-    with context.pool.changes.watch(service) as news:
+    with context.pool.watchers.watch(service) as news:
         while True:
             news.clear()
             started = time.thread_time()
@@ -179,15 +179,15 @@ async def _follow(
             await news.wait()
 
 
-@rpc(Access.OWNER, owner="id", takes="services")
+@rpc(Access.OWNER, owner="id", takes=BUYERS)
 async def bid_privately(
     request: pb.BidPrivatelyRequest, context: Context
 ) -> AsyncIterator[pb.BidPrivatelyResponse]:
     pool, answers = context.pool, context.later_requests
     assert answers is not None
-    if not is_private(pool.book.order(request.id).document):
+    if not pool.book.order(request.id).buyer.bids_privately:
         raise NotNowError(f"the bid of {request.id!r} is not private")
-    with pool.bidders.connect(request.id) as line, pool.changes.watch(request.id) as news:
+    with pool.bidders.connect(request.id) as line, pool.watchers.watch(request.id) as news:
         pool.replan()
         while True:
             await first_of(line.asked.wait(), news.wait())
@@ -208,7 +208,13 @@ class _Answer(Model):
 async def get_bill(request: pb.GetBillRequest, context: Context) -> pb.GetBillResponse:
     if not request.id:
         raise InputError.of("id", "is required")
-    page = await context.backend.seat.database.read(
+    page = await context.backend.leadership.database.read(
         ledger.read, context.pool.name, ledger.SERVICE, request.id, request.after_epoch
     )
     return pb.GetBillResponse(ledger=views.ledger_page(page))
+
+
+def submissions(buyer: Document, parts: list[Document]) -> Iterator[Submission]:
+    if "bid" in buyer:  # A private bidder's last bids belong to its stream.
+        buyer = buyer | {"bid": {k: v for k, v in buyer["bid"].items() if k != "spend"}}
+    yield pb.PutServiceRequest(service=to_message(Service, buyer)), pb.PutServiceResponse

@@ -8,36 +8,40 @@ from prometheus_client.parser import text_string_to_metric_families
 from benchmarks.load.rig import Rig, market, total, until
 from controlplane.runtime.config import PoolConfig
 from controlplane.runtime.nodes.fleet import Fleet
-from controlplane.runtime.nodes.liveness import Health, Member
+from controlplane.runtime.nodes.state import Health, LiveNode
 from controlplane.runtime.telemetry import Telemetry
-from controlplane.runtime.watchers import Changes
+from controlplane.runtime.watchers import Watchers
 from edgemarket import Service, Workload
 from edgemarket.v1 import marketplace_pb2
 from edgemarket.v1.agent_pb2 import Farewell, Report
 from tests.support.pools import market_pool
+from tests.support.simulation import ManualClock
 
 
 def test_skipped_ticks_miss_no_change_of_health():
     config, draw = PoolConfig(**market_pool(patience={"flap_limit": 2})), random.Random(1)
-    fleet = Fleet(config, 10, Telemetry(), Changes(), send=print, replan=lambda: None)
+    clock = ManualClock()
+    fleet = Fleet(config, 10, Telemetry(), clock, Watchers(), send=print, replan=lambda: None)
     always_ticked, seen = {}, set()
     for now in range(1, 20_000):
+        clock.advance(1)
         node, chance = draw.choice("abc"), draw.random()
         if chance < 0.1:
             report = Report(instance="i", counter=now, interval_s=draw.choice([1, 10, 60]))
-            fleet.on_report(node, report, now)
-            always_ticked.setdefault(node, Member(config.patience, now)).hear(report, now)
+            fleet.on_report(node, report)
+            always_ticked.setdefault(node, LiveNode(config.patience, now)).hear(report, now)
         elif chance < 0.11 and node in always_ticked:
-            fleet.on_farewell(node, Farewell(instance="i"), now)
+            fleet.on_farewell(node, Farewell(instance="i"))
             always_ticked[node].part(Farewell(instance="i"), now)
         elif chance < 0.112:
-            for forgiver in (fleet, *always_ticked.values()):
-                forgiver.forgive(now, now - 5, 15)
-        fleet.tick(now)
-        for name, member in always_ticked.items():
-            member.tick(now)
-            assert fleet.members[name].health is member.health
-            seen.add(member.health)
+            fleet.forgive(now - 5, 15)
+            for live in always_ticked.values():
+                live.forgive(now, now - 5, 15)
+        fleet.tick()
+        for name, live in always_ticked.items():
+            live.tick(now)
+            assert fleet.nodes[name].health is live.health
+            seen.add(live.health)
     assert seen == set(Health)
 
 

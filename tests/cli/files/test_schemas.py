@@ -13,8 +13,8 @@ from controlplane.runtime.config import Config
 from edgeagent.config import AgentConfig
 from edgemarket.internal.schema import InputError, parse
 from tests.cli.commands import edgemarket
+from tests.cli.remote.test_commands import SCENARIO
 from tests.cli.scenarios import MARKET, PRICING, generated, save
-from tests.cli.test_live import SCENARIO
 from tests.support.pools import market_pool, pricing_pool
 from tests.support.processes import ROOT
 

@@ -2,7 +2,7 @@
 
 from playwright.sync_api import expect
 
-from tests.console.scenarios import LABEL, MARKUP, NODE, SERVICE
+from tests.api.console.scenarios import LABEL, MARKUP, NODE, SERVICE
 
 
 def row(page, table, name):

@@ -7,9 +7,9 @@ import pytest
 from playwright.sync_api import expect
 
 from edgemarket import Bid, Service
-from tests.console import scenarios
-from tests.console.reading import assert_markup_stays_text, figure, row
-from tests.console.scenarios import MARKUP, NODE, SERVICE
+from tests.api.console import scenarios
+from tests.api.console.reading import assert_markup_stays_text, figure, row
+from tests.api.console.scenarios import MARKUP, NODE, SERVICE
 from tests.support.browser import visit
 from tests.support.processes import Dev
 

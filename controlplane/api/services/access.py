@@ -29,14 +29,14 @@ async def create_token(request: pb.CreateTokenRequest, context: Context) -> pb.C
     if request.pool and not pool:
         raise InputError.of("pool", "only a service token is confined to one; others have all")
     token = Token(request.name, role, pool, tuple(request.services))
-    secret = await context.backend.seat.database.write(tokens.create, token, context.call)
+    secret = await context.backend.leadership.database.write(tokens.create, token, context.call)
     await context.backend.authenticator.refresh()
     return pb.CreateTokenResponse(secret=secret)
 
 
 @rpc(Access.OPERATOR)
 async def list_tokens(request: pb.ListTokensRequest, context: Context) -> pb.ListTokensResponse:
-    stored = await context.backend.seat.database.read(tokens.read_all)
+    stored = await context.backend.leadership.database.read(tokens.read_all)
     return pb.ListTokensResponse(
         tokens=[
             pb.Token(
@@ -54,7 +54,9 @@ async def list_tokens(request: pb.ListTokensRequest, context: Context) -> pb.Lis
 
 @rpc(Access.OPERATOR)
 async def revoke_token(request: pb.RevokeTokenRequest, context: Context) -> pb.RevokeTokenResponse:
-    if not await context.backend.seat.database.write(tokens.revoke, request.name, context.call):
+    if not await context.backend.leadership.database.write(
+        tokens.revoke, request.name, context.call
+    ):
         raise NotFoundError(f"name: there is no token {request.name!r}")
     await context.backend.authenticator.refresh()
     return pb.RevokeTokenResponse()
@@ -75,7 +77,7 @@ async def set_budget_cap(
 
 @rpc(Access.OPERATOR)
 async def list_audit(request: pb.ListAuditRequest, context: Context) -> pb.ListAuditResponse:
-    database = context.backend.seat.database
+    database = context.backend.leadership.database
     entries = await database.read(calls.read_audit, request.before, page_size(request.limit))
     return pb.ListAuditResponse(
         entries=[

@@ -4,8 +4,8 @@ import asyncio
 
 from controlplane.api import views
 from controlplane.api.auth import Access
-from controlplane.api.marketplace import order_edit
 from controlplane.api.rpc import Context, fields_under, page_size, rpc
+from controlplane.api.services.marketplace import BUYERS, order_edit
 from controlplane.runtime.epoch.pool import Pool
 from controlplane.runtime.errors import NotFoundError, NotNowError
 from controlplane.runtime.orders.book import NODE, Scheduling
@@ -24,7 +24,7 @@ _SCHEDULING = {pb.Scheduling.Value(f"SCHEDULING_{s.upper()}"): s for s in Schedu
 
 @rpc(Access.VIEWER)
 async def list_pools(request: pb.ListPoolsRequest, context: Context) -> pb.ListPoolsResponse:
-    pools = context.backend.seat.controller.pools.values()
+    pools = context.backend.leadership.controller.pools.values()
     return pb.ListPoolsResponse(pools=[views.pool_summary(pool) for pool in pools])
 
 
@@ -40,7 +40,7 @@ async def list_services(
     request: pb.ListServicesRequest, context: Context
 ) -> pb.ListServicesResponse:
     pool = context.pool
-    as_services = pool.config.mechanism.buyer_field == "services"
+    as_services = pool.config.mechanism.buyer_field == BUYERS
     return pb.ListServicesResponse(
         services=[
             pb.ServiceStatus(
@@ -103,7 +103,7 @@ async def remove_node(request: pb.RemoveNodeRequest, context: Context) -> pb.Rem
         node = _known(pool, request.node)
         if node in pool.book.listed:
             raise NotNowError(f"{node!r} is listed in the config file; remove it there first")
-        if node in pool.fleet.members and pool.fleet.members[node].connected:
+        if node in pool.fleet.nodes and pool.fleet.nodes[node].connected:
             raise NotNowError(f"the agent of {node!r} is connected; drain the node and stop it")
         return Edit(node, {(NODE, node): None}, forgotten_node=node)
 
@@ -112,7 +112,7 @@ async def remove_node(request: pb.RemoveNodeRequest, context: Context) -> pb.Rem
 
 @rpc(Access.VIEWER)
 async def list_epochs(request: pb.ListEpochsRequest, context: Context) -> pb.ListEpochsResponse:
-    epochs = await context.backend.seat.database.read(
+    epochs = await context.backend.leadership.database.read(
         history.read_epochs, context.pool.name, request.before_epoch, page_size(request.limit)
     )
     return pb.ListEpochsResponse(epochs=map(views.epoch, epochs))
@@ -124,7 +124,7 @@ async def get_plan(request: pb.GetPlanRequest, context: Context) -> pb.GetPlanRe
     in_force = pool.current()
     if request.epoch in (0, in_force.epoch.number):
         epoch, stored = in_force.epoch, in_force.solution.stored
-    elif kept := await context.backend.seat.database.read(
+    elif kept := await context.backend.leadership.database.read(
         history.read_plan, pool.name, request.epoch
     ):
         epoch, stored = kept
@@ -147,7 +147,7 @@ async def trigger_epoch(
 async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunResponse:
     pool = context.pool
     book = pool.book.copy()
-    if request.put_services and pool.config.mechanism.buyer_field != "services":
+    if request.put_services and pool.config.mechanism.buyer_field != BUYERS:
         raise InputError.of("put_services", "this pool takes no services")
     for node, costs in request.node_costs.items():
         with fields_under(f"node_costs.{node}"):
@@ -163,7 +163,7 @@ async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunRespo
         book.apply(order_edit(context, book, field, to_document(service)).documents)
 
     caller, limit_s = context.caller.token.name, pool.config.time_limit_s
-    solutions = await context.backend.what_if.plan(pool, caller, [pool.book, book], limit_s)
+    solutions = await context.backend.quotes.plan(pool, caller, [pool.book, book], limit_s)
     before, after = (solution.outcome for solution in solutions)
     return pb.DryRunResponse(
         profit_before=before.profit,
@@ -181,7 +181,7 @@ async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunRespo
 @rpc(Access.VIEWER)
 async def get_ledger(request: pb.GetLedgerRequest, context: Context) -> pb.GetLedgerResponse:
     kind = next((name for name, value in views.ACCOUNT_KINDS.items() if value == request.kind), "")
-    page = await context.backend.seat.database.read(
+    page = await context.backend.leadership.database.read(
         ledger.read, context.pool.name, kind, request.account, request.after_epoch
     )
     return pb.GetLedgerResponse(ledger=views.ledger_page(page))

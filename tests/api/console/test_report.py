@@ -7,8 +7,8 @@ from playwright.sync_api import expect
 
 from controlplane.api.console.report import write_report
 from edgemarket.internal.schema import InputError
-from tests.console import scenarios
-from tests.console.reading import assert_markup_stays_text, figure, row
+from tests.api.console import scenarios
+from tests.api.console.reading import assert_markup_stays_text, figure, row
 from tests.support.browser import visit
 from tests.support.processes import run_cli
 

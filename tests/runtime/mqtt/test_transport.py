@@ -5,8 +5,8 @@ import asyncio
 import aiomqtt
 import pytest
 
-from controlplane.runtime.mqtt.publisher import Dispatcher
-from controlplane.runtime.mqtt.reader import Intake
+from controlplane.runtime.mqtt.publisher import Publisher
+from controlplane.runtime.mqtt.reader import Reader
 from edgemarket._connection import Connection
 from edgemarket.internal.tasks import first_of
 from edgemarket.v1.agent_pb2 import DesiredState
@@ -25,9 +25,9 @@ def connect(broker):
 
 async def test_a_deposed_leader_drops_the_states_that_it_had_yet_to_send(broker):
     leading, received = [True, True, False, True], []
-    dispatcher = Dispatcher(lambda: leading.pop(0))
+    publisher = Publisher(lambda: leading.pop(0))
     for node, sequence in [("a", 1), ("b", 1), ("a", 2), ("while deposed", 3), ("end", 4)]:
-        dispatcher.send("p", node, DesiredState(sequence=sequence))
+        publisher.send("p", node, DesiredState(sequence=sequence))
     async with connect(broker) as listener, connect(broker) as sender:
         await listener.subscribe("#", qos=1)
 
@@ -36,7 +36,7 @@ async def test_a_deposed_leader_drops_the_states_that_it_had_yet_to_send(broker)
                 message = await anext(listener.messages)
                 received.append(DesiredState.FromString(message.payload).sequence)
 
-        await first_of(dispatcher.run(sender), listen())
+        await first_of(publisher.run(sender), listen())
     assert received == [2, 1, 4]
 
 
@@ -56,14 +56,14 @@ async def test_a_backlog_is_read_in_order_and_in_few_turns_of_the_loop(broker):
         asyncio.get_running_loop().remove_reader(reader._client.socket())  # Let it pile up.
         for payload in payloads:
             await sender.publish("t", payload)
-        await first_of(Intake(lambda _, got: received.append(got), bool).run(reader), keep_busy())
+        await first_of(Reader(lambda _, got: received.append(got), bool).run(reader), keep_busy())
     assert received == payloads
     assert turns < len(payloads) / 2
 
 
 async def test_a_fault_in_handling_is_not_taken_for_a_lost_connection(broker):
     async with connect(broker) as client:
-        reading = asyncio.create_task(Intake(lambda *_: 1 / 0, bool).run(client))
+        reading = asyncio.create_task(Reader(lambda *_: 1 / 0, bool).run(client))
         await client.subscribe("t")
         await client.publish("t", b"")
         with pytest.raises(ZeroDivisionError):
@@ -72,7 +72,7 @@ async def test_a_fault_in_handling_is_not_taken_for_a_lost_connection(broker):
 
 async def test_a_lost_connection_ends_the_reading(broker):
     async with connect(broker) as client:
-        reading = asyncio.create_task(Intake(print, bool).run(client))
+        reading = asyncio.create_task(Reader(print, bool).run(client))
         await client.subscribe("t")
         broker.stop()
         with pytest.raises(aiomqtt.MqttError):

@@ -37,7 +37,7 @@ class Running:
     addresses: tuple[str, ...] = ()
 
 
-class Member:
+class LiveNode:
     def __init__(self, patience: Patience, now: float) -> None:
         self._patience = patience
         self.facts = Facts(0.0, 0.0, 0.0)
@@ -183,18 +183,18 @@ class Member:
         return self._known[1]
 
     @classmethod
-    def restore(cls, known: str, patience: Patience, now: float) -> "Member":
+    def restore(cls, known: str, patience: Patience, now: float) -> "LiveNode":
         stored = json.loads(known)
-        member = cls(patience, now)
-        member.facts = Facts(**stored["facts"])
-        member.running = {s: Running(addresses=tuple(a)) for s, a in stored["addresses"].items()}
-        member._interval_s = stored["interval_s"]
-        member._foreign_vcpus = member.facts.capacity_vcpus - member.facts.vcpus
+        live = cls(patience, now)
+        live.facts = Facts(**stored["facts"])
+        live.running = {s: Running(addresses=tuple(a)) for s, a in stored["addresses"].items()}
+        live._interval_s = stored["interval_s"]
+        live._foreign_vcpus = live.facts.capacity_vcpus - live.facts.vcpus
         if stored["health"] == Health.LOST:
-            member._lost, member._silent_since = True, now
+            live._lost, live._silent_since = True, now
         elif stored["health"] == Health.FLAPPING:
-            member._held_out, member._drops = True, [now - 1e-3] * patience.flap_limit
-        return member
+            live._held_out, live._drops = True, [now - 1e-3] * patience.flap_limit
+        return live
 
 
 def addresses(running: Mapping[str, Running]) -> dict[str, tuple[str, ...]]:

@@ -13,8 +13,8 @@ from controlplane.api.console.view import plan_view
 from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import parse
-from tests.console import scenarios
-from tests.console.scenarios import NODE, SITE
+from tests.api.console import scenarios
+from tests.api.console.scenarios import NODE, SITE
 
 
 def view_of(document):

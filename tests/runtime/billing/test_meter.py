@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
 from controlplane.runtime.billing.meter import Meter
-from controlplane.runtime.nodes.liveness import Running
+from controlplane.runtime.nodes.state import Running
 from controlplane.store.ledger import Account
 from edgemarket.v1.agent_pb2 import DesiredState
 

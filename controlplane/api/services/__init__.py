@@ -1,0 +1,1 @@
+"""The gRPC services, one module each, with a function for each method."""
