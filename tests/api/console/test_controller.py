@@ -162,5 +162,5 @@ def test_the_page_goes_stale_and_recovers_its_history_after_a_restart(browser, c
         expect(page.locator("#changes")).to_contain_text("0.1 → 0.2")
         with stream(controller, viewer[1], "metro") as response:
             history = first(map(json.loads, response), lambda line: "history" in line)["history"]
-        means = [epoch["prices"]["spot"][1] for epoch in history if epoch["prices"]]
+        means = [epoch["prices"]["Spot"][1] for epoch in history if epoch["prices"]]
         assert [price for price in dict.fromkeys(means) if price] == [0.1, 0.2]
