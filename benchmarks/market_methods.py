@@ -8,10 +8,10 @@ Every figure is a count or a ratio, so none depends on the machine.
 import statistics
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.fairness import fairness
-from controlplane.mechanisms.market.generate import MarketSettings
+from controlplane.mechanisms.market.generate_flags import MarketSettings
 from controlplane.mechanisms.market.mechanism import Market
-from controlplane.mechanisms.market.rounds import SETTLED, BiddingRounds
+from controlplane.mechanisms.market.paper.fairness import fairness
+from controlplane.mechanisms.market.private.rounds import SETTLED, BiddingRounds
 from controlplane.mechanisms.market.scenario import Bid
 from edgemarket.internal.bidding import Bidder
 

@@ -13,10 +13,10 @@ import sys
 import time
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.clearing import clear
-from controlplane.mechanisms.market.convex import convex_prices
-from controlplane.mechanisms.market.finishing import residual
-from controlplane.mechanisms.market.generate import MarketSettings
+from controlplane.mechanisms.market.exact.clearing import clear
+from controlplane.mechanisms.market.exact.convex import convex_prices
+from controlplane.mechanisms.market.exact.finishing import residual
+from controlplane.mechanisms.market.generate_flags import MarketSettings
 from controlplane.mechanisms.market.mechanism import Market
 from controlplane.mechanisms.market.problem import from_plan, to_arrays
 

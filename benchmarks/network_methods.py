@@ -15,7 +15,7 @@ from statistics import fmean
 from controlplane.mechanisms.network.generate import PAPER_SIZES
 from controlplane.mechanisms.network.generate_flags import NetworkSettings
 from controlplane.mechanisms.network.mechanism import Network
-from controlplane.mechanisms.network.traffic import Traffic
+from controlplane.mechanisms.network.model.traffic import Traffic
 from controlplane.mechanisms.planning import make_plan
 
 SCALES = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0)

@@ -11,7 +11,8 @@ import resource
 import statistics
 import sys
 
-from controlplane.mechanisms.offload.generate import OffloadSettings, generate
+from controlplane.mechanisms.offload.generate import generate
+from controlplane.mechanisms.offload.generate_flags import OffloadSettings
 from controlplane.mechanisms.planning import make_plan
 
 METHODS = ("auto", "heuristic", "tabu", "tabu-random", "heuristic-all-orders")

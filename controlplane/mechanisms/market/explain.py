@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controlplane.mechanisms.interface import Deadline, Table
-from controlplane.mechanisms.market.clearing import NO_PAIRS, clear_tuned
+from controlplane.mechanisms.market.exact.clearing import NO_PAIRS, clear_tuned
+from controlplane.mechanisms.market.model.valuation import service_values
 from controlplane.mechanisms.market.plan import MarketPlan
 from controlplane.mechanisms.market.problem import to_arrays
 from controlplane.mechanisms.market.report import caveat
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario, MarketService
-from controlplane.mechanisms.market.valuation import service_values
 from edgemarket.internal.schema import InputError, suggestion
 
 _ROWS = 10

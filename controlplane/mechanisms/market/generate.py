@@ -4,10 +4,8 @@ import math
 import random
 from collections.abc import Iterator
 from itertools import islice
-from typing import Literal
 
-from pydantic import Field
-
+from controlplane.mechanisms.market.generate_flags import MarketSettings
 from controlplane.mechanisms.market.scenario import (
     Bid,
     MarketNode,
@@ -17,32 +15,12 @@ from controlplane.mechanisms.market.scenario import (
     Queueing,
 )
 from controlplane.scenario.types import Site
-from edgemarket.internal.schema import MAX_AMOUNT, InputError, Model
+from edgemarket.internal.schema import MAX_AMOUNT, InputError
 
 AREA_KM = 10.0
 KM_PER_DEGREE = 6371.0 * math.pi / 180
 MAX_PAIRS = 20_000_000
 _BATCH = 500
-
-
-class MarketSettings(Model):
-    """Generate a market: nodes and delay-sensitive services at random in a 10 km square."""
-
-    services: int = Field(4, ge=1, le=100_000, description="How many services bid.")
-    nodes: int = Field(8, ge=1, le=10_000, description="How many nodes are for sale.")
-    seed: int = Field(0, ge=0, description="The same seed gives the same market.")
-    utility: Literal["revenue", "profit"] = Field(
-        "revenue", description="With profit, a service values the money that it keeps."
-    )
-    total_budget: float = Field(1.0, gt=0, le=MAX_AMOUNT, description="All budgets together.")
-    budget_ratio: float = Field(
-        1.0, ge=1, le=MAX_AMOUNT, description="Budgets differ by up to this factor."
-    )
-    reserve_price: float = Field(0.0, ge=0, le=MAX_AMOUNT, description="Every node's reserve.")
-    ms_per_km: float = Field(
-        2.7, ge=0, le=1000, description="Network delay; more leaves fewer nodes within reach."
-    )
-    queueing: bool = Field(False, description="Give sites and queueing figures in place of values.")
 
 
 def generate(settings: MarketSettings) -> MarketScenario:
@@ -103,7 +81,7 @@ def _with_values(
     frame: MarketScenario, services: Iterator[MarketService]
 ) -> Iterator[MarketService]:
     """The services with their derived values written out, a batch at a time to save memory."""
-    from controlplane.mechanisms.market.valuation import service_values
+    from controlplane.mechanisms.market.model.valuation import service_values
 
     while batch := tuple(islice(services, _BATCH)):
         derived = service_values(frame.model_copy(update={"services": batch}))

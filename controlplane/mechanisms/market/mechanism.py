@@ -3,7 +3,8 @@
 import importlib
 
 from controlplane.mechanisms.interface import Contents, Deadline, Mechanism, Rounds, Table
-from controlplane.mechanisms.market.generate import MarketSettings, generate
+from controlplane.mechanisms.market.generate import generate
+from controlplane.mechanisms.market.generate_flags import MarketSettings
 from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
 from controlplane.mechanisms.market.scenario import MarketNode, MarketScenario, MarketService
 from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
@@ -21,7 +22,7 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
     takes_private_bids = True
 
     def load_solvers(self) -> None:
-        for module in ("convex", "solve", "verify"):
+        for module in ("exact.convex", "solve", "verify"):
             importlib.import_module(f"{__package__}.{module}")
 
     def solve(
@@ -42,7 +43,7 @@ class Market(Mechanism[MarketScenario, MarketPlan]):
     def rounds(
         self, scenario: MarketScenario, last: MarketScenario | None, previous: MarketPlan | None
     ) -> Rounds:
-        from controlplane.mechanisms.market.private_bids import EpochRounds
+        from controlplane.mechanisms.market.private.epochs import EpochRounds
 
         return EpochRounds(scenario, last, previous)
 

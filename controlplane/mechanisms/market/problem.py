@@ -7,10 +7,15 @@ from itertools import chain, repeat
 import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices
-from controlplane.mechanisms.market.arrays import HIGHEST_PRICE, Equilibrium, MarketArrays, totals
+from controlplane.mechanisms.market.model.pairs import (
+    HIGHEST_PRICE,
+    Equilibrium,
+    MarketArrays,
+    totals,
+)
+from controlplane.mechanisms.market.model.valuation import service_values
 from controlplane.mechanisms.market.plan import KINDS, MarketPlan
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario
-from controlplane.mechanisms.market.valuation import service_values
 
 
 def to_arrays(scenario: MarketScenario) -> MarketArrays:

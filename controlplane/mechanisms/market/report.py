@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from controlplane.mechanisms.interface import Table
-from controlplane.mechanisms.market.fairness import Fairness, fairness
+from controlplane.mechanisms.market.paper.fairness import Fairness, fairness
 from controlplane.mechanisms.market.plan import CAVEATS, MarketPlan
 from controlplane.mechanisms.market.scenario import MarketScenario
 from controlplane.mechanisms.outcome import Outcome

@@ -5,13 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market import baselines, dynamics
-from controlplane.mechanisms.market.arrays import Equilibrium, MarketArrays
-from controlplane.mechanisms.market.clearing import NO_PAIRS, clear, clear_convex, clear_from, idle
-from controlplane.mechanisms.market.finishing import EXACT, residual
+from controlplane.mechanisms.market.exact.clearing import (
+    NO_PAIRS,
+    clear,
+    clear_convex,
+    clear_from,
+    idle,
+)
+from controlplane.mechanisms.market.exact.finishing import EXACT, residual
+from controlplane.mechanisms.market.model.pairs import Equilibrium, MarketArrays
+from controlplane.mechanisms.market.model.rationing import prices_of, rationed, share_out
+from controlplane.mechanisms.market.paper import baselines, dynamics
 from controlplane.mechanisms.market.plan import KINDS, MarketPlan
 from controlplane.mechanisms.market.problem import from_plan, to_arrays, to_plan
-from controlplane.mechanisms.market.rationing import prices_of, rationed, share_out
 from controlplane.mechanisms.market.scenario import MarketScenario
 from edgemarket.internal.schema import InputError
 

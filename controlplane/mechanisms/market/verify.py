@@ -7,6 +7,7 @@ and compares that with what the service holds.
 import math
 from collections.abc import Iterator, Mapping
 
+from controlplane.mechanisms.market.model.valuation import service_values
 from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
 from controlplane.mechanisms.market.scenario import (
     NEGLIGIBLE,
@@ -15,7 +16,6 @@ from controlplane.mechanisms.market.scenario import (
     MarketScenario,
     MarketService,
 )
-from controlplane.mechanisms.market.valuation import service_values
 
 TOLERANCE = 1e-9
 """Relative to the amount in question, so a small service is held to it like a large one."""

@@ -4,15 +4,15 @@ from collections.abc import Iterable
 from itertools import islice
 
 from controlplane.mechanisms.interface import Deadline, Table
-from controlplane.mechanisms.network import paths
-from controlplane.mechanisms.network.filling import screen
+from controlplane.mechanisms.network.followers.settling import Settler, Split
+from controlplane.mechanisms.network.model import paths
+from controlplane.mechanisms.network.model.traffic import Stream, Traffic, describe
 from controlplane.mechanisms.network.plan import NetworkPlan
 from controlplane.mechanisms.network.problem import Design, Problem, Route
 from controlplane.mechanisms.network.scenario import NetworkScenario
-from controlplane.mechanisms.network.search import Ranking, Scope, Search
-from controlplane.mechanisms.network.settling import Settler, Split
-from controlplane.mechanisms.network.stability import carried_over
-from controlplane.mechanisms.network.traffic import Stream, Traffic, describe
+from controlplane.mechanisms.network.search.carry_over import carried_over
+from controlplane.mechanisms.network.search.greedy import screen
+from controlplane.mechanisms.network.search.local import Ranking, Scope, Search
 from edgemarket.internal.schema import InputError, suggestion
 
 Row = tuple[str | float | None, ...]

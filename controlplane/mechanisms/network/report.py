@@ -5,9 +5,9 @@ from itertools import zip_longest
 from typing import Any
 
 from controlplane.mechanisms.interface import Table
+from controlplane.mechanisms.network.model.traffic import Traffic
 from controlplane.mechanisms.network.plan import NetworkPlan, RequestPlan
 from controlplane.mechanisms.network.scenario import NetworkNode, NetworkScenario
-from controlplane.mechanisms.network.traffic import Traffic
 from controlplane.mechanisms.outcome import Allocation, Gauge, NodeOutcome, Outcome, ServiceOutcome
 
 Rules = list[dict[str, Any]]

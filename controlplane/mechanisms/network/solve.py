@@ -1,22 +1,23 @@
-"""The three methods, as stages that each leave a valid design behind."""
+"""Runs a method in stages. Each stage leaves a valid design, so any time limit gives a plan."""
 
 import hashlib
 import math
 from dataclasses import replace
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.network import paths, stability
-from controlplane.mechanisms.network.alternating import alternate, approach
-from controlplane.mechanisms.network.decode import Bounds, to_plan
-from controlplane.mechanisms.network.filling import fill, screen
-from controlplane.mechanisms.network.flow_program import solve_flows
+from controlplane.mechanisms.network.followers.settling import Settler, Split
+from controlplane.mechanisms.network.model import paths
+from controlplane.mechanisms.network.model.write_plan import Bounds, to_plan
+from controlplane.mechanisms.network.paper.alternating import alternate, approach
 from controlplane.mechanisms.network.plan import LEADER_OPTIMAL, PROOF_GAP, NetworkPlan
 from controlplane.mechanisms.network.problem import Design, Problem
-from controlplane.mechanisms.network.queues import Answer, Goal
-from controlplane.mechanisms.network.route_program import RouteProgram
+from controlplane.mechanisms.network.programs.flows import solve_flows
+from controlplane.mechanisms.network.programs.queues import Answer, Goal
+from controlplane.mechanisms.network.programs.routes import RouteProgram
 from controlplane.mechanisms.network.scenario import NetworkScenario
-from controlplane.mechanisms.network.search import Ranking, Search
-from controlplane.mechanisms.network.settling import Settler, Split
+from controlplane.mechanisms.network.search import carry_over
+from controlplane.mechanisms.network.search.greedy import fill, screen
+from controlplane.mechanisms.network.search.local import Ranking, Search
 
 SHORTEST_LIMIT_S = 0.2
 """The first plan may take this long under any limit, since the only faster one serves nobody."""
@@ -40,7 +41,7 @@ def solve(
     if method == LEADER_OPTIMAL:
         previous = None
     if previous:
-        problem.last_prices = stability.prices_in_force(problem, previous)
+        problem.last_prices = carry_over.prices_in_force(problem, previous)
     planner = Planner(problem, method, deadline)
     if previous is None:
         design = planner.afresh()
@@ -55,7 +56,7 @@ def solve(
     limited = previous is not None and scenario.network.max_price_change is not None
     stepped = limited and any(
         abs(price - problem.last_prices.get(offer, price)) > PROOF_GAP * price
-        for offer, price in stability.prices_in_force(problem, plan).items()
+        for offer, price in carry_over.prices_in_force(problem, plan).items()
     )
     return plan.model_copy(update={"scenario_digest": digest_kept, "prices_stepping": stepped})
 
@@ -99,7 +100,7 @@ class Planner:
 
     def unchanged(self, previous: NetworkPlan) -> Design:
         """The scenario is the one that `previous` answered, so its routes and bounds stand."""
-        carried = stability.carried_over(self.problem, previous, self.requests)
+        carried = carry_over.carried_over(self.problem, previous, self.requests)
         design = self._plain.settle(carried)
         if design.count < carried.count:
             return self.changed(previous)
@@ -117,7 +118,7 @@ class Planner:
         # Here a move outweighs what a full node earns, so as few are made as possible.
         dear = max(policy.move_cost, policy.max_price * problem.menu[-1])
         cautious = Search(self._plain, Ranking(problem, in_force, dear), self.requests)
-        kept = self._mended(stability.carried_over(problem, previous, self.requests), cautious)
+        kept = self._mended(carry_over.carried_over(problem, previous, self.requests), cautious)
         kept = self._repriced(kept)
         resized = self._repriced(cautious.resize(kept, self._deadline.share(0.2)))
         self._ranking = Ranking(problem, in_force, policy.move_cost)

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from controlplane.mechanisms.network.deviation import best_deviation
+from controlplane.mechanisms.network.followers.deviation import best_deviation
+from controlplane.mechanisms.network.model.traffic import Traffic, describe
 from controlplane.mechanisms.network.plan import LEADER_OPTIMAL, PROOF_GAP, NetworkPlan, RoutePlan
 from controlplane.mechanisms.network.scenario import NEGLIGIBLE_GBPS, NetworkScenario, Request
-from controlplane.mechanisms.network.traffic import Traffic, describe
 
 ROUNDING = 1e-9
 LOAD_TOLERANCE = 1e-8

@@ -7,8 +7,8 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline, Table
-from controlplane.mechanisms.offload import choice
-from controlplane.mechanisms.offload.placement import Edge
+from controlplane.mechanisms.offload.model import choice
+from controlplane.mechanisms.offload.model.placement import Edge
 from controlplane.mechanisms.offload.plan import MODES, Mode, OffloadPlan
 from controlplane.mechanisms.offload.problem import Demand
 from controlplane.mechanisms.offload.report import WHOLE_EDGE, by_node, node_vcpus

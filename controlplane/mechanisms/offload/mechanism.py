@@ -6,7 +6,8 @@ from typing import Any
 
 from controlplane.mechanisms.interface import Contents, Deadline, Mechanism, Table
 from controlplane.mechanisms.offload import report
-from controlplane.mechanisms.offload.generate import OffloadSettings, generate
+from controlplane.mechanisms.offload.generate import generate
+from controlplane.mechanisms.offload.generate_flags import OffloadSettings
 from controlplane.mechanisms.offload.plan import METHODS, OffloadPlan
 from controlplane.mechanisms.offload.scenario import (
     Application,

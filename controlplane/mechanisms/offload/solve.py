@@ -7,14 +7,14 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.offload.assignment import Assignment, Split
-from controlplane.mechanisms.offload.heuristic import SHORT_ORDER, heuristic
-from controlplane.mechanisms.offload.placement import Edge
+from controlplane.mechanisms.offload.exact.search import Result, search
+from controlplane.mechanisms.offload.model.assignment import Assignment, Split
+from controlplane.mechanisms.offload.model.placement import Edge, RunningServers
+from controlplane.mechanisms.offload.paper.heuristic import SHORT_ORDER, heuristic
+from controlplane.mechanisms.offload.paper.tabu import tabu
 from controlplane.mechanisms.offload.plan import MODES, FeePoint, Mode, OffloadPlan, Servers
 from controlplane.mechanisms.offload.problem import Demand
 from controlplane.mechanisms.offload.scenario import OffloadScenario
-from controlplane.mechanisms.offload.search import InForce, Result, search
-from controlplane.mechanisms.offload.tabu import tabu
 
 _SEARCH_SHARE = 0.95
 _PLACING_S = 1e-4
@@ -32,8 +32,8 @@ def solve(
     working = Deadline(_SEARCH_SHARE * deadline.remaining() - writing_s - placing_s)
     planning = working.share(0.75) if scenario.offload.fee_curve_points else working
     if method == "auto":
-        in_force = edge.in_force(previous) if previous else None
-        result = optimum(demand, edge, demand.candidate_fees(), in_force, planning)
+        running = edge.running(previous) if previous else None
+        result = optimum(demand, edge, demand.candidate_fees(), running, planning)
     else:
         result = Result(_by_thesis(demand, edge, method, planning), None)
     best = result.assignment
@@ -55,7 +55,7 @@ def solve(
 
 
 def optimum(
-    demand: Demand, edge: Edge, fees: Floats, in_force: InForce | None, deadline: Deadline
+    demand: Demand, edge: Edge, fees: Floats, running: RunningServers | None, deadline: Deadline
 ) -> Result:
     """The best plan at any of `fees` whose servers find nodes.
 
@@ -63,14 +63,14 @@ def optimum(
     Its bound still holds. It ignores the plan in force, so every epoch shares the nodes out alike.
     """
     if not edge.contested:
-        return search(demand, edge.room, fees, in_force, deadline)
+        return search(demand, edge.room, fees, running, deadline)
     free = search(demand, edge.room, fees, None, deadline.share(0.5))
     wanted = free.assignment.edge_servers
     room = edge.share_out(wanted)
     if any(servers > most for servers, most in zip(wanted, room.each, strict=True)):
-        return Result(search(demand, room, fees, in_force, deadline).assignment, free.bound)
-    if in_force is not None:
-        steady = search(demand, edge.room, fees, in_force, deadline)
+        return Result(search(demand, room, fees, running, deadline).assignment, free.bound)
+    if running is not None:
+        steady = search(demand, edge.room, fees, running, deadline)
         no_worse = steady.proven or steady.assignment.profit >= free.assignment.profit
         if no_worse and edge.holds(steady.assignment.edge_servers):
             return steady

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Set
 from itertools import chain, islice
 
-from controlplane.mechanisms.offload.choice import best_choices, slack_s
+from controlplane.mechanisms.offload.model.choice import best_choices, slack_s
 from controlplane.mechanisms.offload.plan import OffloadPlan
 from controlplane.mechanisms.offload.scenario import Application, OffloadScenario, User
 

@@ -5,7 +5,7 @@ import random
 from hypothesis import strategies as st
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.generate import MarketSettings
+from controlplane.mechanisms.market.generate_flags import MarketSettings
 from controlplane.mechanisms.market.mechanism import Market
 from controlplane.mechanisms.market.scenario import MarketScenario
 from edgemarket.internal.schema import parse

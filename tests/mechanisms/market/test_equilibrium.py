@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market import clearing, smoothing
-from controlplane.mechanisms.market.finishing import finish, residual
+from controlplane.mechanisms.market.exact import clearing, smoothing
+from controlplane.mechanisms.market.exact.finishing import finish, residual
 from controlplane.mechanisms.market.problem import to_arrays
 from tests.mechanisms.market.markets import (
     MARKET,
@@ -226,7 +226,7 @@ def test_importing_the_mechanism_loads_no_numeric_library_and_rounds_load_no_sol
     run_python(
         "import sys\nfrom tests.mechanisms.market.markets import *\n"
         "assert not {'numpy', 'scipy', 'cvxpy'} & set(sys.modules)\n"
-        "from controlplane.mechanisms.market.rounds import BiddingRounds\n"
+        "from controlplane.mechanisms.market.private.rounds import BiddingRounds\n"
         "BiddingRounds(paper_example()).step({})\n"
         "assert not {'cvxpy', 'highspy', 'ortools'} & set(sys.modules)"
     )

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market import fairness as fairness_module
-from controlplane.mechanisms.market.fairness import fairness
+from controlplane.mechanisms.market.paper import fairness as fairness_module
+from controlplane.mechanisms.market.paper.fairness import fairness
 from edgemarket.internal.schema import InputError
 from tests.mechanisms.market.markets import (
     AMPLE_S,

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from controlplane.mechanisms.market.rounds import SETTLED, BiddingRounds
+from controlplane.mechanisms.market.private.rounds import SETTLED, BiddingRounds
 from edgemarket.internal.bidding import Bidder
 from tests.mechanisms.market.markets import (
     awkward,

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market import dynamics
+from controlplane.mechanisms.market.model.rationing import prices_of
+from controlplane.mechanisms.market.paper import dynamics
 from controlplane.mechanisms.market.problem import to_arrays
-from controlplane.mechanisms.market.rationing import prices_of
 from tests.mechanisms.market.markets import (
     AMPLE_S,
     plain_markets,

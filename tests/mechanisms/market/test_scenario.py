@@ -3,7 +3,7 @@
 import pytest
 
 from controlplane.mechanisms.interface import Contents
-from controlplane.mechanisms.market.valuation import service_values
+from controlplane.mechanisms.market.model.valuation import service_values
 from edgemarket.internal.schema import InputError, parse
 from tests.mechanisms.market.markets import MARKET, bid, generated, market, prices, solved
 

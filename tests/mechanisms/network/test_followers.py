@@ -8,9 +8,9 @@ import pytest
 from scipy import sparse
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.network.dynamics import minimise_potential, respond
-from controlplane.mechanisms.network.game import Game, minimise
-from controlplane.mechanisms.network.traffic import Traffic
+from controlplane.mechanisms.network.followers.dynamics import minimise_potential, respond
+from controlplane.mechanisms.network.followers.game import Game, minimise
+from controlplane.mechanisms.network.model.traffic import Traffic
 from tests.mechanisms.network.scenarios import AMPLE_S, generated, planned, scenario
 
 

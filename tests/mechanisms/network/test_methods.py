@@ -3,9 +3,9 @@
 import pytest
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.network.alternating import greedy_start
+from controlplane.mechanisms.network.model.traffic import Traffic
+from controlplane.mechanisms.network.paper.alternating import greedy_start
 from controlplane.mechanisms.network.problem import Problem
-from controlplane.mechanisms.network.traffic import Traffic
 from tests.mechanisms.network.brute_force import best_objective
 from tests.mechanisms.network.scenarios import (
     AMPLE_S,

@@ -6,10 +6,10 @@ import sys
 import pytest
 
 from controlplane.mechanisms.interface import Contents, Deadline
-from controlplane.mechanisms.network.filling import fill
 from controlplane.mechanisms.network.problem import Problem
 from controlplane.mechanisms.network.scenario import LinkChange
-from controlplane.mechanisms.network.stability import carried_over
+from controlplane.mechanisms.network.search.carry_over import carried_over
+from controlplane.mechanisms.network.search.greedy import fill
 from controlplane.mechanisms.registry import parse_plan
 from edgemarket.internal.schema import InputError
 from tests.mechanisms.network.scenarios import (

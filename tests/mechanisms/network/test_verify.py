@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controlplane.mechanisms.network.traffic import Traffic
+from controlplane.mechanisms.network.model.traffic import Traffic
 from controlplane.mechanisms.registry import parse_plan
 from tests.mechanisms.network.scenarios import NETWORK, planned, scenario
 

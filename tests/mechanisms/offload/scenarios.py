@@ -5,7 +5,7 @@ import math
 import random
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.offload.generate import OffloadSettings
+from controlplane.mechanisms.offload.generate_flags import OffloadSettings
 from controlplane.mechanisms.offload.mechanism import Offload
 from controlplane.mechanisms.offload.scenario import OffloadScenario
 from edgemarket.internal.schema import parse

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.offload import knapsack
-from controlplane.mechanisms.offload.menu import Menu
+from controlplane.mechanisms.offload.exact import knapsack
+from controlplane.mechanisms.offload.exact.menu import Menu
 from controlplane.mechanisms.offload.problem import Demand
 from tests.mechanisms.offload.scenarios import (
     OFFLOAD,

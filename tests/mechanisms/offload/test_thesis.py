@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq, minimize_scalar
 
-from controlplane.mechanisms.offload import relaxed
-from controlplane.mechanisms.offload.choice import slack_s
-from controlplane.mechanisms.offload.heuristic import breakpoint_fees, orders
+from controlplane.mechanisms.offload.model.choice import slack_s
+from controlplane.mechanisms.offload.paper import relaxed
+from controlplane.mechanisms.offload.paper.heuristic import breakpoint_fees, orders
 from controlplane.mechanisms.offload.problem import Demand
 from tests.mechanisms.offload.scenarios import (
     application,

@@ -1,0 +1,1 @@
+"""What the methods share: values, the market as arrays, demand, and safe allocations."""

@@ -1,0 +1,220 @@
+"""Searches the fees, the most promising first, and rules most of them out by bounds."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal
+
+import numpy as np
+
+from controlplane.mechanisms.arrays import Floats
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.offload.exact import knapsack
+from controlplane.mechanisms.offload.exact.knapsack import NOISE, OutOfTimeError, Selection
+from controlplane.mechanisms.offload.exact.menu import Menu
+from controlplane.mechanisms.offload.model.assignment import Assignment
+from controlplane.mechanisms.offload.model.placement import Room, RunningServers
+from controlplane.mechanisms.offload.problem import ROUNDING, Demand, running_total
+
+EQUALLY_GOOD = 1e-11
+"""Profits are equal if they differ by less than this share of revenue plus cost."""
+
+_MENUS_KEPT_PER_APPLICATION = 8
+_SHORTEST_RUN_TO_HALVE = 16
+
+
+@dataclass(frozen=True)
+class Result:
+    assignment: Assignment
+    bound: float | None
+
+    @property
+    def proven(self) -> bool:
+        best = self.assignment
+        margin = EQUALLY_GOOD * (best.revenue + best.cost)
+        return self.bound is not None and self.bound <= best.profit + margin
+
+    @property
+    def status(self) -> Literal["optimal", "feasible"]:
+        return "optimal" if self.proven else "feasible"
+
+
+def search(
+    demand: Demand, room: Room, fees: Floats, running: RunningServers | None, deadline: Deadline
+) -> Result:
+    """The best plan at any of `fees`, which fall. On a tie, the nearest to the one in force."""
+    return _Search(demand, room, fees, running, deadline).run()
+
+
+class _Stage(IntEnum):
+    NEW = 0
+    SCREENED = 1
+    """Bounded with the rent of another fee."""
+    PRICED = 2
+    """Bounded with its own rent, and a plan is known."""
+
+
+@dataclass(frozen=True)
+class _Incumbent:
+    index: int
+    menus: list[Menu]
+    picks: list[int]
+    profit: float
+    margin: float
+    moves: float
+
+
+class _Search:
+    def __init__(
+        self,
+        demand: Demand,
+        room: Room,
+        fees: Floats,
+        running: RunningServers | None,
+        deadline: Deadline,
+    ) -> None:
+        self.demand, self.room, self.fees, self.deadline = demand, room, fees, deadline
+        self.running = running
+        self.users = demand.offloading(fees)
+        self.revenue = demand.revenue(fees)
+        self.ceiling = self.revenue.copy()
+        self.stage = np.zeros(len(fees), np.int8)
+        self.rents: dict[int, float] = {}
+        self.steps: dict[int, float] = {}
+        self.kept: list[dict[int, Menu]] = [{} for _ in demand.audiences]
+        self.rent = 0.0
+        self.least_added_cost = np.zeros(len(demand.top_fee_by_fee))
+        self.best = _Incumbent(0, [], [], -np.inf, 0.0, 0.0)
+
+    def run(self) -> Result:
+        self._resume()
+        in_cloud = self.demand.cloud_cost * running_total(self.demand.cloud_need_by_fee)
+        self._price(int((self.revenue - in_cloud[self.users]).argmax()))
+        while not self.deadline.expired():
+            index = int(self.ceiling.argmax())
+            if self.ceiling[index] <= self._to_beat():
+                break
+            stage = self.stage.item(index)
+            if stage == _Stage.NEW:
+                self._screen(self._probe(index))
+            elif stage == _Stage.SCREENED:
+                self._price(index)
+            else:
+                self._settle(index)
+        best = self.best
+        splits = [menu.split(pick) for menu, pick in zip(best.menus, best.picks, strict=True)]
+        assignment = Assignment.of(self.demand, float(self.fees[best.index]), splits)
+        return Result(assignment, max(assignment.profit, float(self.ceiling.max())))
+
+    def _to_beat(self) -> float:
+        """While the best plan moves servers, one that only equals it is of interest too."""
+        best = self.best
+        return best.profit - best.margin / 2 if best.moves else best.profit + best.margin / 2
+
+    def _resume(self) -> None:
+        """Starts from the plan in force, so that it stays unless something beats it."""
+        if self.running is None:
+            return
+        index = int(abs(self.fees - self.running.fee).argmin())
+        menus = self._menus(index)
+        frontiers = [menu.frontier for menu in menus]
+        picks = [
+            int(frontier.edge.searchsorted(float(running), "right")) - 1
+            for frontier, running in zip(frontiers, self.running.counts, strict=True)
+        ]
+        selection = knapsack.select(frontiers, picks)
+        if selection.edge <= self.room.total:
+            self._offer(index, menus, selection)
+
+    def _probe(self, index: int) -> int:
+        """A fee bounds only lower fees, so halve a long run of new fees above this one."""
+        seen = self.stage[:index].nonzero()[0]
+        run = index - (int(seen[-1]) if len(seen) else -1)
+        return index - run // 2 if run >= _SHORTEST_RUN_TO_HALVE else index
+
+    def _screen(self, index: int) -> None:
+        self.stage[index] = _Stage.SCREENED
+        self._bound(index, self._menus(index))
+
+    def _price(self, index: int) -> None:
+        demand, menus = self.demand, self._menus(index)
+        frontiers = [menu.frontier for menu in menus]
+        self.rent, selection = knapsack.find_rent(frontiers, self.room.total, self.deadline)
+        self.stage[index], self.rents[index] = _Stage.PRICED, self.rent
+        self._offer(index, menus, selection)
+        self.least_added_cost = np.minimum(
+            (demand.edge_cost + self.rent) * demand.edge_need_by_fee,
+            demand.cloud_cost * demand.cloud_need_by_fee,
+        )
+        unrounded = ROUNDING * len(menus) * (demand.edge_cost + self.rent + demand.cloud_cost)
+        self._cap(0, self._less_rent(running_total(self.least_added_cost)[self.users] - unrounded))
+        self._bound(index, menus)
+
+    def _settle(self, index: int) -> None:
+        """Finds the fee's optimum if it is within a step of the ceiling, or lowers the ceiling.
+
+        The work grows steeply with the step and the users, so the step starts short and doubles.
+        """
+        menus, revenue = self._menus(index), self.revenue.item(index)
+        ceiling, to_beat = self.ceiling.item(index), self._to_beat()
+        first = max((ceiling - to_beat) / 16, self.demand.cloud_cost / 4)
+        first = max(first * min(1.0, 1000 / (self.users.item(index) + 1)), self.best.margin)
+        step = self.steps[index] = 2 * self.steps[index] if index in self.steps else first
+        goal = max(to_beat, ceiling - step)
+        running = self.running.counts if self.running else None
+        frontiers, rent = [menu.frontier for menu in menus], self.rents[index]
+        try:
+            selection = knapsack.solve(
+                frontiers, self.room.total, rent, revenue - goal, running, self.deadline
+            )
+        except OutOfTimeError:
+            return
+        if selection is not None:
+            self._offer(index, menus, selection)
+            goal = revenue - selection.cost
+        self._cap(index, revenue - goal - NOISE * revenue)
+        settled = selection is not None or goal == to_beat
+        self.ceiling[index] = -np.inf if settled else goal
+
+    def _bound(self, index: int, menus: list[Menu]) -> None:
+        """Bounds this fee and all lower ones, whose further users each add a least cost."""
+        whole = fractional = 0.0
+        for menu in menus:
+            floors = menu.floors(self.rent)
+            whole, fractional = whole + floors[0], fractional + floors[1]
+        users = self.users.item(index)
+        added = running_total(self.least_added_cost[users:])[self.users[index:] - users]
+        self._cap(index, self._less_rent(np.maximum(whole, fractional + added)))
+
+    def _less_rent(self, rented_cost: Floats) -> Floats:
+        return rented_cost * (1 - NOISE) - self.rent * self.room.total
+
+    def _cap(self, index: int, least_cost: Floats | float) -> None:
+        ceiling = self.ceiling[index:]
+        np.minimum(ceiling, self.revenue[index:] - least_cost, out=ceiling)
+
+    def _offer(self, index: int, menus: list[Menu], selection: Selection) -> None:
+        revenue, best = self.revenue.item(index), self.best
+        profit, moves = revenue - selection.cost, 0.0
+        if self.running:
+            wanted = zip(menus, selection.picks, self.running.counts, strict=True)
+            moves = sum(abs(menu.frontier.edge[pick] - now) for menu, pick, now in wanted)
+        lead = profit - best.profit
+        if lead > best.margin / 2 or (lead >= -best.margin / 2 and moves < best.moves):
+            margin = EQUALLY_GOOD * (revenue + selection.cost)
+            self.best = _Incumbent(index, menus, selection.picks, profit, margin, moves)
+
+    def _menus(self, index: int) -> list[Menu]:
+        """Neighbouring fees differ in one application, so most menus are at hand."""
+        demand, menus = self.demand, []
+        offloading = demand.application_by_fee[: self.users[index]]
+        for app, size in enumerate(np.bincount(offloading, minlength=len(self.kept)).tolist()):
+            kept = self.kept[app]
+            menu = kept.pop(size, None)
+            if menu is None:
+                fee = self.fees.item(index)
+                menu = Menu(demand, demand.audiences[app], fee, self.room.each[app])
+                if len(kept) == _MENUS_KEPT_PER_APPLICATION:
+                    del kept[next(iter(kept))]
+            kept[size] = menu
+            menus.append(menu)
+        return menus
