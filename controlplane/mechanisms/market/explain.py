@@ -16,8 +16,8 @@ from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario, 
 from edgemarket.internal.schema import InputError, suggestion
 
 _ROWS = 10
-_SAME = 1e-8
-_STEP = 0.1
+_SAME = 1e-8  # Amounts this close, relatively, are explained as equal.
+_STEP = 0.1  # How far each what-if moves the node's vCPUs or price.
 
 Row = Sequence[str | float | None]
 

@@ -20,7 +20,7 @@ from edgemarket.internal.schema import MAX_AMOUNT, InputError
 AREA_KM = 10.0
 KM_PER_DEGREE = 6371.0 * math.pi / 180
 MAX_PAIRS = 20_000_000
-_BATCH = 500
+_BATCH = 500  # Services valued at once. More is quicker, but takes more memory.
 
 
 def generate(settings: MarketSettings) -> MarketScenario:

@@ -11,7 +11,9 @@ from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, u
 
 from controlplane.mechanisms.arrays import Floats, Indices
 
-_LARGEST_FACTORED = 1500
+_LARGEST_FACTORED = 1500  # Larger systems are iterated, which is rougher but needs less memory.
+_CELLS_PER_ENTRY = 25  # A fuller matrix is kept dense, which takes more memory and less time.
+_FEW_CELLS = 60_000  # So is one this small, for which building a sparse one costs more.
 _POOLS = ThreadpoolController()
 
 
@@ -27,7 +29,7 @@ def solve_coupled(rows: Indices, columns: Indices, entries: Floats, target: Floa
     if not len(rows):
         return target
     shape = height, width = int(rows[-1]) + 1, len(target)
-    if height * width <= max(25 * len(rows), 60_000):
+    if height * width <= max(_CELLS_PER_ENTRY * len(rows), _FEW_CELLS):
         coupling = np.zeros(shape)
         coupling.ravel()[rows * width + columns] = entries
     else:

@@ -10,7 +10,6 @@ from controlplane.mechanisms.market.exact.clearing import (
     clear,
     clear_convex,
     clear_from,
-    idle,
 )
 from controlplane.mechanisms.market.exact.finishing import EXACT, residual
 from controlplane.mechanisms.market.model.pairs import Equilibrium, MarketArrays
@@ -21,6 +20,8 @@ from controlplane.mechanisms.market.problem import from_plan, to_arrays, to_plan
 from controlplane.mechanisms.market.scenario import MarketScenario
 from edgemarket.internal.schema import InputError
 
+_BIDDING_SHARE = 0.7  # Proportional response's share of the time. The finish gets the rest.
+
 
 def solve(
     scenario: MarketScenario, method: str, deadline: Deadline, previous: MarketPlan | None
@@ -30,7 +31,7 @@ def solve(
         raise InputError.of("method", f"{method} needs every service's values; some are private")
     market = to_arrays(scenario)
     if not len(market.value):
-        result = idle(market)
+        result = Equilibrium(market.reserves, NO_PAIRS, np.zeros(0), finished=True)
     elif kind == "equilibrium":
         last = None if previous is None else from_plan(scenario, market, previous)
         result = _equilibrium(market, method, deadline, last)
@@ -51,7 +52,7 @@ def _equilibrium(
         return clear(market, deadline, start, preferred)
     if method == "cvxpy":
         return clear_convex(market, deadline, start, preferred)
-    bids = dynamics.proportional_response(market, deadline.share(0.7))
+    bids = dynamics.proportional_response(market, deadline.share(_BIDDING_SHARE))
     prices = prices_of(market, market.per_node(bids.money))
     return replace(clear_from(market, deadline, prices, preferred), rounds=bids.rounds)
 

@@ -19,8 +19,8 @@ from controlplane.mechanisms.market.scenario import (
 
 TOLERANCE = 1e-9
 """Relative to the amount in question, so a small service is held to it like a large one."""
-CES_SHORTFALL = 0.02
-DEVIATION_GAIN = 1e-4
+CES_SHORTFALL = 0.02  # The share of its best utility that `ces` may cost a service.
+DEVIATION_GAIN = 1e-4  # The share of its value that a strategic bidder may leave unclaimed.
 
 Amounts = Mapping[str, float]
 
@@ -151,28 +151,22 @@ def _choice_faults(
     bid: Bid, values: Amounts, held: Amounts, spent: float, on_sale: Amounts, keeps_money: bool
 ) -> Iterator[str]:
     """It buys value only at the lowest rate on offer, up to its budget or its cap."""
-    cap = math.inf if bid.max_value is None else bid.max_value
-    rate = _lowest_rate(values, on_sale)
-    if math.isinf(rate) or min(bid.budget, cap) < NEGLIGIBLE:
+    if not (best := _best_bundle(bid, values, on_sale)):
         return
-    value = _worth(values, held)
+    (rate, wanted), value = best, _worth(values, held)
     if _above(spent, enough := rate * value):
         yield f"is off its best bundle: it pays {spent:.12g} for a value that costs {enough:.12g}"
-    elif not keeps_money or _above(1.0, rate):
-        wanted = min(cap, bid.budget / rate if rate else math.inf)
-        if _above(wanted, value):
-            yield f"is off its best bundle: it has a value of {value:.12g}, not {wanted:.12g}"
+    elif (not keeps_money or _above(1.0, rate)) and _above(wanted, value):
+        yield f"is off its best bundle: it has a value of {value:.12g}, not {wanted:.12g}"
 
 
 def _near_choice_faults(
     bid: Bid, values: Amounts, held: Amounts, spent: float, on_sale: Amounts, keeps_money: bool
 ) -> Iterator[str]:
     """It has nearly the utility of its best bundle."""
-    cap = math.inf if bid.max_value is None else bid.max_value
-    rate = _lowest_rate(values, on_sale)
-    if math.isinf(rate) or min(bid.budget, cap) < NEGLIGIBLE:
+    if not (bundle := _best_bundle(bid, values, on_sale)):
         return
-    has, best = _worth(values, held), min(cap, bid.budget / rate if rate else math.inf)
+    (rate, best), has = bundle, _worth(values, held)
     if keeps_money:
         has, best = has + bid.budget - spent, bid.budget + max(0.0, best * (1 - rate))
     if has < best * (1 - CES_SHORTFALL):
@@ -203,10 +197,13 @@ def _has_caps(scenario: MarketScenario) -> bool:
     return any(service.bid.max_value is not None for service in scenario.services)
 
 
-def _lowest_rate(values: Amounts, on_sale: Amounts) -> float:
-    """The least that a unit of value costs."""
+def _best_bundle(bid: Bid, values: Amounts, on_sale: Amounts) -> tuple[float, float] | None:
+    """The least that a unit of value costs and the value that it can then buy, if it can buy."""
     offers = (on_sale.get(node, math.inf) / v for node, v in values.items() if v >= NEGLIGIBLE)
-    return min(offers, default=math.inf)
+    rate, cap = min(offers, default=math.inf), math.inf if bid.max_value is None else bid.max_value
+    if math.isinf(rate) or min(bid.budget, cap) < NEGLIGIBLE:
+        return None
+    return rate, min(cap, bid.budget / rate if rate else math.inf)
 
 
 def _worth(values: Amounts, held: Amounts) -> float:

@@ -23,14 +23,20 @@ SHORTEST_LIMIT_S = 0.2
 """The first plan may take this long under any limit, since the only faster one serves nobody."""
 
 _OUT_OF_TIME = "the time limit passed before a place was found for it"
-_TINY_ROUTES = 150
-"""With no more routes than this, a program over all of them is exact."""
-_SPARE_COST = 0.7
-"""The hops that followers make a Gbps of spare capacity cost, about half to one in practice."""
-_NODE_LIMIT = 100
-_CENTRAL_GAP = 1e-3
-_CENTRAL_NODE_LIMIT = 1000
+_TINY_ROUTES = 150  # Up to this many routes go into one exact program. More proves more, slowly.
+_SPARE_COST = 0.7  # The hops that a spare Gbps is charged for. More packs nodes, at dearer levels.
+_NODE_LIMIT = 100  # Branches of one program. More may find a better design, but starves the search.
+_LOOSE_GAP = 1e-3
+"""Where it and the spare-capacity program stop. Less gains little, and takes long."""
+_AUTO_GAP = 1e-4  # Where the programs that give `auto` its bound stop, with the same trade.
+_COSTLY_DELAY = 0.02  # Delay that costs this share of the profit is worth a slower program.
+_NEARLY_PROVEN = 1e-3  # So is a profit this close to its bound, since that may prove it.
+_USABLE, _LEAST_USABLE = 0.97, 0.8  # Shares of the limit for planning. More risks a late plan.
+_VERIFYING = 0.07  # The share that the search gives up, so that verifying ends in time too.
+_SECOND_LOOK = 1.5  # Greedy passes' worth of time that the search leaves for refused requests.
+_CENTRAL_NODE_LIMIT = 1000  # The same for `leader-optimal`, which relies on its programs.
 _REFINEMENTS = 20
+"""Times that it corrects its delays. Each tightens the bound, at one more program."""
 
 
 def solve(
@@ -62,18 +68,20 @@ def solve(
 
 
 class Planner:
+    """Each stage may take a share of the time left, and passes on what it does not use."""
+
     def __init__(self, problem: Problem, method: str, deadline: Deadline) -> None:
         self.problem, self.method = problem, method
         self.requests, self.screened_out = screen(problem)
         self.bounds = Bounds(len(self.requests), problem.margin_bound(self.requests))
         self.hurried = False
         # Writing the plan takes about twice as long as reading the scenario did.
-        spare_s = 0.97 * deadline.limit_s - 2 * deadline.elapsed()
+        spare_s = _USABLE * deadline.limit_s - 2 * deadline.elapsed()
         self._last_call = replace(
-            deadline, limit_s=max(spare_s, 0.8 * deadline.limit_s, SHORTEST_LIMIT_S)
+            deadline, limit_s=max(spare_s, _LEAST_USABLE * deadline.limit_s, SHORTEST_LIMIT_S)
         )
         # The search stops sooner, so that a large plan is also verified within the limit.
-        self._deadline = replace(deadline, limit_s=spare_s - 0.07 * deadline.limit_s)
+        self._deadline = replace(deadline, limit_s=spare_s - _VERIFYING * deadline.limit_s)
         self._ranking = Ranking(problem)
         central = method == LEADER_OPTIMAL
         self._plain = Settler(
@@ -112,7 +120,7 @@ class Planner:
         return self._repriced(design)
 
     def changed(self, previous: NetworkPlan) -> Design:
-        """What is left of `previous`, mended, unless a new design gains enough to replace it."""
+        """Mends what is left of `previous`, and keeps it unless a new design gains enough."""
         problem, policy = self.problem, self.problem.policy
         in_force = frozenset(problem.last_prices)
         # Here a move outweighs what a full node earns, so as few are made as possible.
@@ -151,12 +159,12 @@ class Planner:
         return design, dict.fromkeys(self.requests, _OUT_OF_TIME) | reasons | self.screened_out
 
     def _first(self, design: Design, usual: Design | None = None) -> Design:
-        """The greedy design. What it took is held back, to look at refused requests once more."""
+        """Fills the design greedily, and keeps time back to try the refused requests once more."""
         before = self._deadline.elapsed()
         filled, reasons = fill(
             self.problem, design, self.requests, self._last_call.share(0.5), usual
         )
-        held = 1.5 * (self._deadline.elapsed() - before)
+        held = _SECOND_LOOK * (self._deadline.elapsed() - before)
         self._deadline = replace(self._deadline, limit_s=self._deadline.limit_s - held)
         settled = max(design, self._plain.settle(filled), key=lambda design: design.count)
         self.hurried = self._last_call.expired() or filled.count + len(reasons) < len(self.requests)
@@ -169,7 +177,7 @@ class Planner:
         return max(design, self._plain.settle(filled), key=self._ranking)
 
     def _repriced(self, design: Design) -> Design:
-        """New prices are no move, so they need no more than to gain something."""
+        """Takes new prices if they gain anything at all, since changing a price moves nothing."""
         if self.method == "auto":
             repriced = self._steered.settle(design)
         else:
@@ -179,13 +187,11 @@ class Planner:
         return repriced if gains and repriced.pairs == design.pairs else design
 
     def _relax(self, goal: Goal, deadline: Deadline, gap: float, node_limit: int | None) -> Answer:
-        """The operator's problem without followers: exact on a tiny network, else as flows."""
+        """Solves as if the operator set the split: over all routes if few, or else as flows."""
         if self._all_routes:
             program = RouteProgram(self.problem, self._all_routes, goal)
             return program.solve(deadline, node_limit=node_limit)
-        return solve_flows(
-            self.problem, self.requests, goal, deadline, gap=gap, node_limit=node_limit
-        )
+        return solve_flows(self.problem, self.requests, goal, deadline, gap, node_limit)
 
     def _realised(self, answer: Answer, settler: Settler, design: Design) -> Design:
         """The better of `design` and what can be made of the answer."""
@@ -206,7 +212,7 @@ class Planner:
         return design
 
     def _bound_profit(self, count: int, deadline: Deadline, gap: float, node_limit: int) -> Answer:
-        """The linear relaxation first: it is quick, and the MILP may stop with nothing."""
+        """Bounds the profit. The quick linear program runs too, as the MILP may give no bound."""
         goal = Goal(admit=count)
         linear = solve_flows(self.problem, self.requests, goal, deadline, integer=False)
         answer = self._relax(goal, deadline, gap, node_limit)
@@ -214,42 +220,37 @@ class Planner:
         return answer
 
     def _auto(self, first: Design) -> Design:
-        """The best of several starts, the paper's game among them, and a search from there."""
+        """Takes the best of the paper's game and the programs' designs, and searches from there."""
         problem, deadline, steered = self.problem, self._deadline, self._steered
         design = max(first, alternate(self._plain, first, deadline.share(0.25)), key=self._ranking)
-        answer = self._bound_profit(design.count, deadline.share(0.3), 1e-4, _NODE_LIMIT)
+        answer = self._bound_profit(design.count, deadline.share(0.3), _AUTO_GAP, _NODE_LIMIT)
         design = self._realised(answer, steered, design)
 
         # Delay slows a program down, so it goes in only where it could change or prove a design.
         profit, weight = problem.profit(design), problem.policy.operator_latency_weight
-        costly = profit - problem.objective(design) > 0.02 * abs(profit)
-        if weight and (costly or self.bounds.profit - profit < 1e-3 * abs(profit)):
+        costly = profit - problem.objective(design) > _COSTLY_DELAY * abs(profit)
+        if weight and (costly or self.bounds.profit - profit < _NEARLY_PROVEN * abs(profit)):
             goal = Goal(weight, design.count, visited=(design,))
-            answer = self._relax(goal, deadline.share(0.4), 1e-4, _NODE_LIMIT)
+            answer = self._relax(goal, deadline.share(0.4), _AUTO_GAP, _NODE_LIMIT)
             self.bounds.objective = answer.bound
             design = self._realised(answer, steered, design)
 
         enough = self._enough(design, PROOF_GAP)
         spare_cost = _SPARE_COST * problem.typical_link_cost
         if spare_cost and problem.objective(design) < enough:
+            goal, stage = Goal(weight if costly else 0.0, design.count), deadline.share(0.7)
             answer = solve_flows(
-                problem,
-                self.requests,
-                Goal(weight if costly else 0.0, design.count),
-                deadline.share(0.7),
-                gap=1e-3,
-                node_limit=_NODE_LIMIT,
-                spare_cost=spare_cost,
+                problem, self.requests, goal, stage, _LOOSE_GAP, _NODE_LIMIT, spare_cost=spare_cost
             )
             design = self._realised(answer, steered, design)
         design = max(design, steered.settle(design), key=self._ranking)
         return Search(steered, self._ranking, self.requests).improve(design, deadline, enough)
 
     def _leader_optimal(self, design: Design) -> Design:
-        """Outer approximation: each answer's delays are made exact in the next program."""
+        """Solves programs that underestimate delay, each exact at the designs found before it."""
         problem, deadline = self.problem, self._deadline
         weight = problem.policy.operator_latency_weight
-        gap = PROOF_GAP if self._all_routes else _CENTRAL_GAP
+        gap = PROOF_GAP if self._all_routes else _LOOSE_GAP
         stage = deadline.share(0.25 if weight else 0.7)
         answer = self._bound_profit(design.count, stage, gap / 2, _CENTRAL_NODE_LIMIT)
         design = self._realised(answer, self._plain, design)

@@ -12,7 +12,7 @@ ROUNDING = 1e-9
 LOAD_TOLERANCE = 1e-8
 SHARE_TOLERANCE = 1e-6
 MONEY_TOLERANCE = 1e-7
-DELAY_TOLERANCE = 1e-5
+DELAY_TOLERANCE = 1e-5  # The share of their delay cost that followers may leave unsaved.
 
 
 def verify(scenario: NetworkScenario, plan: NetworkPlan) -> list[str]:

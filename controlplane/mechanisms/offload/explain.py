@@ -84,6 +84,7 @@ def explain_service(scenario: OffloadScenario, plan: OffloadPlan, service_id: st
     costs = {"edge": policy.edge_server_cost, "cloud": policy.cloud_server_cost}
     used = sum(other.edge_servers for other in plan.applications.values())
     avoided = f"; it avoids {', '.join(app.avoid_nodes)}" if app.avoid_nodes else ""
+    times = ("service s", "response s", "slack s")
     return [
         Table(
             f"Users of {service_id} pay {app.base_fee:.5g} per hour locally"
@@ -98,15 +99,7 @@ def explain_service(scenario: OffloadScenario, plan: OffloadPlan, service_id: st
         ),
         Table(
             f"Its servers; the pool uses {used} of {scenario.edge_servers} on the edge{avoided}",
-            (
-                "side",
-                "users",
-                "servers",
-                "cost per user hour",
-                "service s",
-                "response s",
-                "slack s",
-            ),
+            ("side", "users", "servers", "cost per user hour", *times),
             [
                 (side, len(group), count, count * costs[side] / len(group), *times_s, min(group))
                 for side, count, *times_s in groups

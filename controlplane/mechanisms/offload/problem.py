@@ -91,9 +91,6 @@ class Demand:
         revenue: Floats = self._base_revenue[users] + fees * self._revenue_per_fee[users]
         return revenue
 
-    def server_cost(self, edge_servers: float, cloud_servers: float) -> float:
-        return self.edge_cost * edge_servers + self.cloud_cost * cloud_servers
-
 
 def running_total(values: Floats) -> Floats:
     """Entry n is the sum of the first n values."""

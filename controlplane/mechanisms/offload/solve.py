@@ -7,7 +7,7 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.offload.exact.search import Result, search
+from controlplane.mechanisms.offload.exact.search import Result, Search
 from controlplane.mechanisms.offload.model.assignment import Assignment, Split
 from controlplane.mechanisms.offload.model.placement import Edge, RunningServers
 from controlplane.mechanisms.offload.paper.heuristic import SHORT_ORDER, heuristic
@@ -16,9 +16,11 @@ from controlplane.mechanisms.offload.plan import MODES, FeePoint, Mode, OffloadP
 from controlplane.mechanisms.offload.problem import Demand
 from controlplane.mechanisms.offload.scenario import OffloadScenario
 
-_SEARCH_SHARE = 0.95
-_PLACING_S = 1e-4
-"""Time kept back for each node and application, to put the servers on nodes."""
+_SEARCH_SHARE = 0.95  # The share of the time limit to work in. More risks a late plan.
+_PLACING_S = 1e-4  # Kept back for each node and application, to put the servers on nodes.
+_PLAN_SHARE = 0.75  # The plan's share of the time. The fee curve gets the rest.
+_POINT_SHARES = 4  # Even shares that one point may take. More proves hard ones, but drops the last.
+_START_SHARE = 0.7  # The heuristic's share of the time before a tabu search, which gets the rest.
 
 
 def solve(
@@ -30,7 +32,7 @@ def solve(
     writing_s = deadline.elapsed() - started
     placing_s = _PLACING_S * (len(scenario.nodes) + len(scenario.applications))
     working = Deadline(_SEARCH_SHARE * deadline.remaining() - writing_s - placing_s)
-    planning = working.share(0.75) if scenario.offload.fee_curve_points else working
+    planning = working.share(_PLAN_SHARE) if scenario.offload.fee_curve_points else working
     if method == "auto":
         running = edge.running(previous) if previous else None
         result = optimum(demand, edge, demand.candidate_fees(), running, planning)
@@ -63,14 +65,14 @@ def optimum(
     Its bound still holds. It ignores the plan in force, so every epoch shares the nodes out alike.
     """
     if not edge.contested:
-        return search(demand, edge.room, fees, running, deadline)
-    free = search(demand, edge.room, fees, None, deadline.share(0.5))
+        return Search(demand, edge.room, fees, running).run(deadline)
+    free = Search(demand, edge.room, fees, None).run(deadline.share(0.5))
     wanted = free.assignment.edge_servers
     room = edge.share_out(wanted)
     if any(servers > most for servers, most in zip(wanted, room.each, strict=True)):
-        return Result(search(demand, room, fees, running, deadline).assignment, free.bound)
+        return Result(Search(demand, room, fees, running).run(deadline).assignment, free.bound)
     if running is not None:
-        steady = search(demand, edge.room, fees, running, deadline)
+        steady = Search(demand, edge.room, fees, running).run(deadline)
         no_worse = steady.proven or steady.assignment.profit >= free.assignment.profit
         if no_worse and edge.holds(steady.assignment.edge_servers):
             return steady
@@ -80,7 +82,7 @@ def optimum(
 def _by_thesis(demand: Demand, edge: Edge, method: str, deadline: Deadline) -> Assignment:
     capacity = edge.room.total
     if method.startswith("tabu"):
-        start = heuristic(demand, capacity, SHORT_ORDER, deadline.share(0.7))
+        start = heuristic(demand, capacity, SHORT_ORDER, deadline.share(_START_SHARE))
         found = tabu(demand, capacity, start, method == "tabu-random", deadline)
     else:
         depth = SHORT_ORDER if method == "heuristic" else len(demand.audiences)
@@ -98,7 +100,7 @@ def _fee_curve(demand: Demand, edge: Edge, deadline: Deadline) -> Iterator[FeePo
     for index, fee in enumerate(fees.tolist()):
         if deadline.expired():
             return
-        share = deadline.share(min(1.0, 4 / (len(fees) - index)))
+        share = deadline.share(min(1.0, _POINT_SHARES / (len(fees) - index)))
         result = optimum(demand, edge, np.array([fee]), None, share)
         yield FeePoint(fee=fee, profit=result.assignment.profit, status=result.status)
 

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Set
-from itertools import chain, islice
+from itertools import islice
 
 from controlplane.mechanisms.offload.model.choice import best_choices, slack_s
 from controlplane.mechanisms.offload.plan import OffloadPlan
@@ -16,14 +16,12 @@ _MOST_USERS_NAMED = 20
 def verify(scenario: OffloadScenario, plan: OffloadPlan) -> list[str]:
     if faults := list(_shape_faults(scenario, plan)):
         return faults
-    return list(
-        chain(
-            _first_few(_choice_faults(scenario, plan)),
-            _response_faults(scenario, plan),
-            _capacity_faults(scenario, plan),
-            _money_faults(scenario, plan),
-        )
-    )
+    return [
+        *_first_few(_choice_faults(scenario, plan)),
+        *_response_faults(scenario, plan),
+        *_capacity_faults(scenario, plan),
+        *_money_faults(scenario, plan),
+    ]
 
 
 def _first_few(faults: Iterable[str]) -> list[str]:

@@ -1,8 +1,5 @@
 """Finds rough prices in the way that suits the market's size, and then makes them exact."""
 
-import itertools
-from collections.abc import Callable
-
 import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices
@@ -12,8 +9,9 @@ from controlplane.mechanisms.market.exact.smoothing import smoothed_prices
 from controlplane.mechanisms.market.model.pairs import Equilibrium, MarketArrays
 from controlplane.mechanisms.market.model.rationing import opening_prices, rationed
 
-SMALL = 200
-"""A market of at most this many pairs takes milliseconds, and is finished whatever the deadline."""
+SMALL = 200  # Up to this many pairs take milliseconds, so they are finished whatever the deadline.
+_CONVEX_SHARE = 0.9  # CVXPY's share of the time. What it uses, the finish cannot.
+_SPARE_PIVOTS, _PIVOTS_PER_PAIR = 1000, 20  # More waits longer before calling it a loop.
 
 NO_PAIRS: Indices = np.zeros(0, dtype=np.intp)
 
@@ -29,9 +27,8 @@ def clear(
     Where allocations tie, it leans to the `preferred` pairs.
     """
     small = len(market.value) <= SMALL
-    first, fallback = clear_tuned, clear_convex
-    if small and start_prices is None:
-        first, fallback = fallback, first
+    paths = clear_tuned, clear_convex
+    first, fallback = reversed(paths) if small and start_prices is None else paths
     result = first(market, deadline, start_prices, preferred)
     if result.finished or (deadline.expired() and not small):
         return result
@@ -42,9 +39,7 @@ def clear(
 def clear_tuned(
     market: MarketArrays, deadline: Deadline, start_prices: Floats | None, preferred: Indices
 ) -> Equilibrium:
-    """The path for large markets. It loads no solver."""
-    if not len(market.value):
-        return idle(market)
+    """Clears by smoothing, which suits large markets and does not load CVXPY."""
     if start_prices is None or len(market.value) > SMALL:
         start_prices = smoothed_prices(market, deadline, start_prices, preferred)
     return clear_from(market, deadline, start_prices, preferred)
@@ -53,12 +48,10 @@ def clear_tuned(
 def clear_convex(
     market: MarketArrays, deadline: Deadline, start_prices: Floats | None, preferred: Indices
 ) -> Equilibrium:
-    """The path through CVXPY. `start_prices` stand in if the solver returns nothing."""
+    """Clears from CVXPY's prices, or from `start_prices` if it returns none."""
     from controlplane.mechanisms.market.exact.convex import convex_prices
 
-    if not len(market.value):
-        return idle(market)
-    prices = convex_prices(market, deadline.share(0.9))
+    prices = convex_prices(market, deadline.share(_CONVEX_SHARE))
     if prices is None:
         prices = opening_prices(market) if start_prices is None else start_prices
     return clear_from(market, deadline, prices, preferred)
@@ -67,18 +60,12 @@ def clear_convex(
 def clear_from(
     market: MarketArrays, deadline: Deadline, prices: Floats, preferred: Indices
 ) -> Equilibrium:
-    """The finishing step alone."""
-    result = finish(market, prices, preferred, _pace(market, deadline))
-    return result if result.finished else rationed(market, result.prices)
-
-
-def idle(market: MarketArrays) -> Equilibrium:
-    """The equilibrium of a market in which nobody can buy anything."""
-    return Equilibrium(market.reserves, NO_PAIRS, np.zeros(0), finished=True)
-
-
-def _pace(market: MarketArrays, deadline: Deadline) -> Callable[[], bool]:
-    """Allows pivots until the deadline, or until there have been so many that they must loop."""
-    steps, most = itertools.count(), 1000 + 20 * len(market.value)
+    """Makes rough prices exact. If that is stopped, it rations capacity at the latest prices."""
+    pivots = iter(range(_SPARE_PIVOTS + _PIVOTS_PER_PAIR * len(market.value)))
     small = len(market.value) <= SMALL
-    return lambda: next(steps) < most and (small or not deadline.expired())
+
+    def may_step() -> bool:
+        return next(pivots, None) is not None and (small or not deadline.expired())
+
+    result = finish(market, prices, preferred, may_step)
+    return result if result.finished else rationed(market, result.prices)

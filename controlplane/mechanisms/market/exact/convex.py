@@ -10,11 +10,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import multiply
 from cvxpy.atoms.elementwise.log import log
-from scipy import sparse
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.model.pairs import MarketArrays
+from controlplane.mechanisms.market.model.pairs import MarketArrays, rows_by
 
 
 def convex_prices(market: MarketArrays, deadline: Deadline) -> Floats | None:
@@ -23,7 +22,7 @@ def convex_prices(market: MarketArrays, deadline: Deadline) -> Floats | None:
         return None
     money_unit = float(market.budgets.mean())
     shares = cp.Variable(len(market.value), nonneg=True)
-    capacity = _capacity(market, shares)
+    capacity = rows_by(market.node, np.ones(len(market.node)), len(market.vcpus)) @ shares <= 1
     welfare, caps = _welfare(market, shares, money_unit)
     reserve_cost = (market.reserves * market.vcpus / money_unit)[market.node] @ shares
     problem = cp.Problem(cp.Maximize(welfare - reserve_cost), [capacity, *caps])
@@ -39,23 +38,13 @@ def convex_prices(market: MarketArrays, deadline: Deadline) -> Floats | None:
     return market.floors + premium / np.where(market.vcpus > 0, market.vcpus, np.inf)
 
 
-def _capacity(market: MarketArrays, shares: cp.Variable) -> cp.Constraint:
-    """The shares of each node sum to at most 1."""
-    pairs = np.arange(len(market.node))
-    shape = len(market.vcpus), len(pairs)
-    sold = sparse.csr_array((np.ones(len(pairs)), (market.node, pairs)), shape=shape)
-    constraint: cp.Constraint = sold @ shares <= 1
-    return constraint
-
-
 def _welfare(
     market: MarketArrays, shares: cp.Variable, money_unit: float
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
     """Σ budget × log(value bought + money kept) − money kept, with value bought ≤ its cap."""
     worth = market.value * market.vcpus[market.node]
     value_unit = np.maximum.reduceat(worth, market.starts)
-    entries = worth / value_unit[market.buyer], (market.buyer, np.arange(len(worth)))
-    bought = sparse.csr_array(entries) @ shares
+    bought = rows_by(market.buyer, worth / value_unit[market.buyer], len(value_unit)) @ shares
     capped = np.flatnonzero(np.isfinite(market.max_values))
     caps = [bought[capped] <= (market.max_values / value_unit)[capped]] if len(capped) else []
     weights = market.budgets / money_unit

@@ -20,10 +20,11 @@ EXACT = 2e-10
 """The largest residual that counts as an equilibrium."""
 
 _ROUNDING = 1e-12
-_NEAR = 1.02
-_PAIRS_PER_VERTEX = 4
-_FEW_PAIRS = 1000
-_AS_GOOD_AS_FREE = 1e-110
+"""A coarse nudge may leave this residual. Less sends more markets to the fine one."""
+_NEAR = 1.02  # Pairs within this ratio of the best take part. More slows pivots, less adds passes.
+_PAIRS_PER_VERTEX = 4  # Caps that shortlist where pairs tie, with the same trade.
+_FEW_PAIRS = 1000  # Up to this many pairs all take part, since a second pass would cost more.
+_AS_GOOD_AS_FREE = 1e-110  # A lower price is the solver's stand-in for zero.
 
 
 def finish(
@@ -103,7 +104,7 @@ def _is_undercut(market: MarketArrays, forest: Forest) -> bool:
 
 
 def _readings(forest: Forest, rooted: Rooted, market: MarketArrays) -> Iterator[Equilibrium]:
-    """What the forest says with the values of `market`, and then with its own nudged ones."""
+    """Reads prices and amounts off the forest, first with true values and then with nudged ones."""
     plain = forest.with_values_of(market)
     plain.relevel(rooted)
     for version in (plain, forest):

@@ -15,8 +15,9 @@ from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.market.exact.forest import Forest, Rooted, first_least, first_where
 from controlplane.mechanisms.market.model.pairs import MarketArrays
 
-_LEVEL = 1e-13
+_LEVEL = 1e-13  # Offers this close, relatively, are equal but for rounding.
 _STILL = 1e-14
+"""A tree that would move by less than this stays, or rounding would move it for ever."""
 
 
 def plant(market: MarketArrays, prices: Floats, purchases: Indices) -> Forest:

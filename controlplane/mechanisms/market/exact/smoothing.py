@@ -12,16 +12,18 @@ from controlplane.mechanisms.market.model.demand import Demand, soft_demand
 from controlplane.mechanisms.market.model.pairs import MarketArrays
 from controlplane.mechanisms.market.model.rationing import opening_prices
 
-# Softnesses: where a cold and a warm start begin, where both stop, and the fall per stage.
-_COLD = 0.1
-_WARM = 0.002
-_SHARP = 6e-4
-_SHARPEN = 4
-_SHARPEST = COARSE / 300
-"""Where to stop in a market so full of ties that it has to be nudged."""
+_COLD = 0.1  # The softness of a cold start. Softer converges more surely, but adds stages.
+_WARM = 0.002  # The softness of a warm start. Softer survives larger changes, but saves less.
+_SHARP = 6e-4  # Where to stop. Sharper costs more stages, and leaves fewer pivots to the finish.
+_SHARPEN = 4  # Each stage divides the softness by this. More means fewer but harder stages.
+_SHARPEST = COARSE / 300  # Where to stop if ties had to be nudged: sharp enough to see a nudge.
 _STEPS = 20
-_REACH = 6.0
-"""A pair more than this many times the softness from a buyer's best gets next to no money."""
+"""Newton steps in one stage. More rescue a poor start, but waste time on a hopeless one."""
+_REACH = 6.0  # Pairs this many softnesses off the best are ignored. Fewer is quicker, but rougher.
+_MARGIN = 1.5  # A screen keeps this many reaches. Wider ones last longer, but hold more pairs.
+_LEAST_MARGIN = 0.4  # A screen with fewer reaches left is dropped. More is safer, but slower.
+_WORTH_NARROWING = 2.5  # A screen must shrink this much to be worth a pass over the pairs.
+_CROWD = 3  # Spare pairs per node that count as ties. Fewer adds stages, and more adds pivots.
 
 
 @one_thread()
@@ -85,11 +87,10 @@ class _Path:
     def crowded(self) -> bool:
         """Whether ties leave far more pairs in play than an equilibrium needs."""
         market = self._market
-        spare = len(market.value) - len(market.budgets)
-        if spare <= 3 * len(market.vcpus):
-            return False
-        in_play = np.count_nonzero(self._gaps() < 2 * self.softness)
-        return bool(in_play - len(market.budgets) > 3 * len(market.vcpus))
+        offers = self._log_prices[market.node] - market.log_value
+        gaps = offers - market.each_pair(np.minimum.reduceat(offers, market.starts))
+        in_play = np.count_nonzero(gaps < 2 * self.softness)
+        return bool(in_play - len(market.budgets) > _CROWD * len(market.vcpus))
 
     def extrapolated(self, softness: float) -> Floats:
         """Once the purchases are known, the path is a straight line in the softness."""
@@ -104,20 +105,15 @@ class _Path:
         self._slope = np.clip((self._log_prices - before) / fall, -_REACH, _REACH)
 
     def converge(self) -> bool:
-        """Newton steps, each node's within a radius that grows while it keeps its direction."""
+        """Takes Newton steps. A price may take longer ones while it keeps its direction."""
         least = 3 * self.softness
         radius, last = np.full(len(self._slope), 2 * least), np.zeros(len(self._slope))
         for _ in range(_STEPS):
             if self._deadline.expired():
                 break
             self._screen()
-            step = np.clip(
-                self._newton_step(
-                    soft_demand(self._market, self._log_prices, self.softness), radius
-                ),
-                -radius,
-                radius,
-            )
+            demand = soft_demand(self._market, self._log_prices, self.softness)
+            step = np.clip(self._newton_step(demand, radius), -radius, radius)
             self._log_prices = np.maximum(self._log_prices + step, self._log_floors)
             if np.abs(step).max() <= 2 * self.softness:
                 return True
@@ -128,21 +124,14 @@ class _Path:
             radius, last = np.clip(radius, least, 2.0), step
         return False
 
-    def _gaps(self) -> Floats:
-        market = self._market
-        log_ratios = market.log_value - self._log_prices[market.node]
-        return market.each_pair(np.maximum.reduceat(log_ratios, market.starts)) - log_ratios
-
     def _screen(self) -> None:
         """Work on the pairs within reach, with a margin that lets the prices drift."""
         reach, screens = _REACH * self.softness, self._screens
-        while (left := screens[-1].margin_left(self._log_prices)) < 0.4 * reach:
+        while (left := screens[-1].margin_left(self._log_prices)) < _LEAST_MARGIN * reach:
             screens.pop()
-        # A wide screen in between spares a pass over every pair when the narrow one runs out.
-        for margin in (8 * reach, 1.5 * reach):
-            if left > 2.5 * margin and margin < 1:
-                screens.append(screens[-1].narrowed(self._log_prices, margin))
-                left = margin
+        margin = _MARGIN * reach
+        if left > _WORTH_NARROWING * margin and margin < 1:
+            screens.append(screens[-1].narrowed(self._log_prices, margin))
         self._market = screens[-1].market
 
     def _newton_step(self, demand: Demand, radius: Floats) -> Floats:

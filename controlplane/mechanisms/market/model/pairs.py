@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from controlplane.mechanisms.arrays import Floats, Indices, Mask
 
@@ -101,10 +102,8 @@ class MarketArrays:
         """The pair of each buyer and node, or -1. A node of -1 has none."""
         width = len(self.vcpus) + 1
         keys, sought = self.buyer * width + self.node, buyers * width + nodes
-        # Bids mostly list their nodes in the scenario's order, which spares the sort.
-        order = None if (keys[1:] > keys[:-1]).all() else np.argsort(keys)
-        places = np.minimum(np.searchsorted(keys, sought, sorter=order), len(keys) - 1)
-        pairs = places if order is None else order[places]
+        order = np.argsort(keys, kind="stable")
+        pairs = order[np.minimum(np.searchsorted(keys, sought, sorter=order), len(keys) - 1)]
         return np.where(keys[pairs] == sought, pairs, -1)
 
     def with_fixed_spending(self, money: Floats) -> Self:
@@ -140,6 +139,11 @@ class Equilibrium:
     finished: bool
     """False if the method stopped early."""
     rounds: int | None = None
+
+
+def rows_by(groups: Indices, entries: Floats, count: int) -> sparse.csr_array:
+    """A matrix with a row for each group, and each entry in a column of its own."""
+    return sparse.csr_array((entries, (groups, np.arange(len(groups)))), (count, len(groups)))
 
 
 def totals(groups: Indices, amounts: Floats, count: int) -> Floats:

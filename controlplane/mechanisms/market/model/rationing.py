@@ -6,7 +6,8 @@ from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.market.model.pairs import Equilibrium, MarketArrays
 
 _NEARLY_BEST = 1.01
-_DUST = 1e-7
+"""Buyers order within this ratio of their best. More sells more, at worse value."""
+_DUST = 1e-7  # A smaller share of a buyer's or a node's money is dropped, to save a placement.
 
 
 def prices_of(market: MarketArrays, money: Floats) -> Floats:

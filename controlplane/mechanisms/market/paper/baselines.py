@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.model.pairs import Equilibrium, MarketArrays
+from controlplane.mechanisms.market.model.pairs import Equilibrium, MarketArrays, rows_by
 from controlplane.mechanisms.market.model.rationing import trimmed
 
 
@@ -34,7 +34,7 @@ def max_min(market: MarketArrays, deadline: Deadline) -> Equilibrium:
     able = np.flatnonzero(most)
     if not len(able):
         return _decode(market, np.zeros(len(worth)))
-    values = _by_buyer(market, worth)[able] / most[able, None]
+    values = rows_by(market.buyer, worth, len(most))[able] / most[able, None]
     least = (most[able].min() / most[able])[:, None]
     rows = sparse.block_array([[limits, None], [-values, least]])
     return _solve(market, np.append(np.zeros(len(worth)), 1.0), rows, deadline, len(able))
@@ -48,17 +48,13 @@ def _worth(market: MarketArrays) -> Floats:
 
 def _limits(market: MarketArrays) -> sparse.csr_array:
     """Rows that are at most 1: a node's shares, a buyer's cost / budget and its value / cap."""
-    pairs = np.arange(len(market.node))
-    sold = sparse.csr_array((np.ones(len(pairs)), (market.node, pairs)))
+    sold = rows_by(market.node, np.ones(len(market.node)), market.node.max() + 1)
     cost = (market.reserves * market.vcpus)[market.node] / market.each_pair(market.budgets)
     value = _worth(market) / market.each_pair(market.max_values)
     # HiGHS refuses huge coefficients. What a clipped one lets through is trimmed afterwards.
-    own = [_by_buyer(market, np.minimum(row, 1e9)) for row in (cost, value) if row.any()]
+    clipped = (np.minimum(row, 1e9) for row in (cost, value) if row.any())
+    own = [rows_by(market.buyer, row, len(market.budgets)) for row in clipped]
     return sparse.vstack([sold, *own], format="csr")
-
-
-def _by_buyer(market: MarketArrays, entries: Floats) -> sparse.csr_array:
-    return sparse.csr_array((entries, (market.buyer, np.arange(len(entries)))))
 
 
 def _solve(

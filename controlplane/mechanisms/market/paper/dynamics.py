@@ -10,11 +10,13 @@ from controlplane.mechanisms.market.model.demand import soft_demand
 from controlplane.mechanisms.market.model.pairs import MarketArrays
 from controlplane.mechanisms.market.model.rationing import opening_bids, opening_prices, prices_of
 
-MAX_ROUNDS = 20_000
-CES_EXPONENTS = (0.9, 0.99, 0.999)
-
-_MAX_BEST_RESPONSE_ROUNDS = 500
-_LEVELS = np.linspace(0, 1, 33)[:, None]
+MAX_ROUNDS = 20_000  # More rounds settle more markets, but give up later on the others.
+CES_EXPONENTS = (0.9, 0.99, 0.999)  # Closer to 1 is truer to the bids, but takes more rounds.
+_MAX_BEST_RESPONSE_ROUNDS = 500  # Fewer than the others get, since each takes buyers in turn.
+_LEVELS = np.linspace(0, 1, 33)[:, None]  # The water levels tried in one pass.
+_ZOOMS = 7  # Passes over ever closer levels. Each costs the same, and adds 1.5 digits.
+_FULL_STEP_ROUNDS = 20  # After this many, buyers move halfway. Fewer is steadier, but slower.
+_STILL_PRICES, _CLEARED, _STILL_BIDS = 1e-7, 1e-4, 1e-6  # Tighter stops take more rounds.
 
 
 @dataclass(frozen=True)
@@ -25,13 +27,8 @@ class Bids:
     settled: bool
 
 
-def proportional_response(
-    market: MarketArrays, deadline: Deadline, tolerance: float = 1e-7
-) -> Bids:
-    """Each round, a buyer splits its money in proportion to the value that each bid brought it.
-
-    It stops when no price moves by more than `tolerance`, relatively.
-    """
+def proportional_response(market: MarketArrays, deadline: Deadline) -> Bids:
+    """Each round, a buyer splits its money in proportion to the value that each bid brought it."""
     kept = np.where(np.isfinite(market.max_rates), 0.5, 0.0)
     bids = opening_bids(market)
     shares = bids * market.each_pair((1 - kept) / market.per_buyer(bids))
@@ -44,7 +41,7 @@ def proportional_response(
         spending = np.minimum(market.budgets, market.max_values / value_for_money)
         bids = shares * market.each_pair(spending)
         before, prices = prices, prices_of(market, market.per_node(bids))
-        settled = bool((np.abs(prices - before) <= tolerance * prices).all())
+        settled = bool((np.abs(prices - before) <= _STILL_PRICES * prices).all())
         if settled or deadline.expired():
             return Bids(bids, rounds, settled)
     return Bids(bids, MAX_ROUNDS, settled=False)
@@ -67,7 +64,7 @@ def dual_decomposition(
             rounds += 1
             demand = soft_demand(market, np.log(prices), 1 / exponent - 1)
             excess = np.minimum(demand.money / prices / vcpus - 1, 1.0)
-            if np.abs(np.where(prices > floors, excess, np.maximum(excess, 0))).max() <= 1e-4:
+            if np.abs(np.where(prices > floors, excess, np.maximum(excess, 0))).max() <= _CLEARED:
                 break
             if deadline.expired() or rounds >= MAX_ROUNDS * len(exponents):
                 return Bids(demand.bids, rounds, settled=False)
@@ -87,7 +84,7 @@ def best_response(market: MarketArrays, deadline: Deadline) -> Bids:
     reserve_money = market.reserves * market.vcpus
     for rounds in range(1, _MAX_BEST_RESPONSE_ROUNDS + 1):
         before, money = bids.copy(), market.per_node(bids)
-        part = 1 / (1 + rounds / 20)
+        part = 1 / (1 + rounds / _FULL_STEP_ROUNDS)
         for buyer in np.flatnonzero(market.service >= 0).tolist():
             if deadline.expired():
                 return Bids(bids, rounds, settled=False)
@@ -97,7 +94,7 @@ def best_response(market: MarketArrays, deadline: Deadline) -> Bids:
             best[own] = _water_fill(market, buyer, worth[own], others, reserve_money[nodes])
             bids[own] = (1 - part) * bids[own] + part * best[own]
             money[nodes] = others + bids[own]
-        enough = 1e-6 * market.per_buyer(best) + 1e-20 * market.budgets
+        enough = _STILL_BIDS * market.per_buyer(best) + 1e-20 * market.budgets
         if (market.per_buyer(np.abs(best - before)) <= enough).all():
             return Bids(best, rounds, settled=True)
     return Bids(bids, _MAX_BEST_RESPONSE_ROUNDS, settled=False)
@@ -119,7 +116,7 @@ def _water_fill(
     low, high = max(spends_all, 1 / market.max_rates[buyer]), 1.001 * first_gain.max()
     if high <= low:
         return np.zeros(len(worth))
-    for _ in range(7):
+    for _ in range(_ZOOMS):
         levels = high * (low / high) ** _LEVELS
         filled = np.maximum(reserve_money, np.sqrt(worth * others / levels)) - others
         bids = np.where(first_gain > levels, np.maximum(filled, 0.0), 0.0)

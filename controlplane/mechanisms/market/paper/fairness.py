@@ -15,9 +15,9 @@ from controlplane.mechanisms.market.plan import MarketPlan
 from controlplane.mechanisms.market.problem import declared_arrays, entries
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario
 
-_WORK_PER_PAIR = 100
-_LEAST_WORK = 10**8
-_CELLS_AT_ONCE = 10**6
+_WORK_PER_PAIR = 100  # Envy that takes more work is left out. More covers denser plans, slowly.
+_LEAST_WORK = 10**8  # This much work is allowed in a market of any size.
+_CELLS_AT_ONCE = 10**6  # Larger blocks are quicker, but take more memory.
 
 
 @dataclass(frozen=True)

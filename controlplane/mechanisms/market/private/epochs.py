@@ -4,8 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from controlplane.mechanisms.market.plan import MarketPlan
-from controlplane.mechanisms.market.private.rounds import SETTLED, BiddingRounds, within_budget
-from controlplane.mechanisms.market.scenario import MarketScenario, MarketService
+from controlplane.mechanisms.market.private.rounds import (
+    SETTLED,
+    BiddingRounds,
+    with_spend,
+    within_budget,
+)
+from controlplane.mechanisms.market.scenario import MarketScenario
 
 UNCHANGED = 2e-4
 """Bids this close to those in force, as a part of each node's takings, are not a new input."""
@@ -17,9 +22,12 @@ class EpochRounds:
     ) -> None:
         spent = {service.id: service.bid.spend for service in last.services} if last else {}
         nodes = {node.id for node in scenario.nodes}
-        services = tuple(_carried(s, spent.get(s.id, {}), nodes) for s in scenario.services)
-        self._start = scenario.model_copy(update={"services": services})
-        self._budgets = {s.id: s.bid.budget for s in services if s.bid.private}
+        self._budgets = {s.id: s.bid.budget for s in scenario.services if s.bid.private}
+        carried = {}
+        for name, budget in self._budgets.items():
+            kept = {node: money for node, money in spent.get(name, {}).items() if node in nodes}
+            carried[name] = within_budget(kept, budget)
+        self._start = with_spend(scenario, carried)
         prices = {n: node.spot_price for n, node in previous.nodes.items()} if previous else None
         self._rounds = BiddingRounds(self._start, prices)
         self._first_spend = self._rounds.spend()
@@ -51,12 +59,3 @@ class EpochRounds:
                 if change > UNCHANGED * min(takings[node], self._budgets[name]):
                     return True
         return False
-
-
-def _carried(service: MarketService, spend: Mapping[str, float], nodes: set[str]) -> MarketService:
-    """A private bidder with its last bids, cut to the nodes and the budget that it has now."""
-    if not service.bid.private:
-        return service
-    kept = {node: money for node, money in spend.items() if node in nodes}
-    kept = within_budget(kept, service.bid.budget)
-    return service.model_copy(update={"bid": service.bid.model_copy(update={"spend": kept})})

@@ -14,11 +14,10 @@ from controlplane.mechanisms.market.model.rationing import prices_of
 from controlplane.mechanisms.market.problem import declared_arrays, entries, fixed_spending
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario
 
-SETTLED = 5e-5
-"""Stop once `step` returns at most this."""
+SETTLED = 5e-5  # Rounds stop once `step` returns at most this. Less is more exact, but slower.
 
-_WINDOW = 4
-_CLEARING_S = 1.0
+_WINDOW = 4  # Bids must be still for this many rounds. Fewer may mistake a turn for the end.
+_CLEARING_S = 1.0  # The time to clear one round. Less gives rougher prices in a large market.
 
 
 def within_budget(bids: dict[str, float], budget: float) -> dict[str, float]:
@@ -26,6 +25,17 @@ def within_budget(bids: dict[str, float], budget: float) -> dict[str, float]:
     if (total := math.fsum(bids.values())) > budget:
         return {node: money / total * budget for node, money in bids.items()}
     return bids
+
+
+def with_spend(scenario: MarketScenario, spend: Mapping[str, dict[str, float]]) -> MarketScenario:
+    """The scenario with new bids for the services that `spend` names."""
+    services = tuple(
+        s.model_copy(update={"bid": s.bid.model_copy(update={"spend": spend[s.id]})})
+        if s.id in spend
+        else s
+        for s in scenario.services
+    )
+    return scenario.model_copy(update={"services": services})
 
 
 class BiddingRounds:
@@ -76,13 +86,7 @@ class BiddingRounds:
 
     def scenario(self) -> MarketScenario:
         """The scenario with those bids in it, ready to be planned."""
-        services = tuple(
-            s.model_copy(update={"bid": s.bid.model_copy(update={"spend": self._spend[s.id]})})
-            if s.bid.private
-            else s
-            for s in self._scenario.services
-        )
-        return self._scenario.model_copy(update={"services": services})
+        return with_spend(self._scenario, self._spend)
 
     def _accept(self, name: str, offered: Mapping[str, float]) -> None:
         """Keep the bids that can be honoured, scaled down if they exceed the budget."""

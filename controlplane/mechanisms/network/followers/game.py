@@ -15,12 +15,11 @@ from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.network.problem import OVERLOAD
 
-DENSE_ROUTES = 80
-"""A game with more routes than this keeps its matrices sparse."""
+DENSE_ROUTES = 80  # A larger game keeps its matrices sparse, which is slower for a small one.
 
-_MAX_STEPS = 80
-_ACCURACY = 1e-11
-_ACCEPTABLE = 1e-8
+_MAX_STEPS = 80  # More Newton steps save a few hard games, but waste time on impossible ones.
+_ACCURACY = 1e-11  # Newton's method stops at this error. Less takes more steps.
+_ACCEPTABLE = 1e-8  # Short of that, this error will do. More risks a split that fails to verify.
 
 
 @dataclass(frozen=True)

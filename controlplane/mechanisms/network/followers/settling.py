@@ -15,7 +15,7 @@ from controlplane.mechanisms.network.followers.game import DENSE_ROUTES, Game, m
 from controlplane.mechanisms.network.followers.steering import Steering
 from controlplane.mechanisms.network.problem import OVERLOAD, Design, Offer, Problem
 
-_UNUSED_SHARE = 1e-7
+_UNUSED_SHARE = 1e-7  # A route with less is withdrawn. More would drop real traffic.
 
 Approach = Callable[[Game, Floats], Floats]
 
@@ -139,7 +139,7 @@ def _shares(offers: list[Offer]) -> Floats:
 
 
 def _no_worse(game: Game, offers: list[Offer], found: Floats | None) -> Floats | None:
-    """The shares proposed if they are as good as those found: the indifferent do as asked."""
+    """Keeps the proposed shares if they are as good, since indifferent followers do as asked."""
     proposed = game.normalised(_shares(offers) + 1e-300)
     if found is None or not game.fits(proposed):
         return found

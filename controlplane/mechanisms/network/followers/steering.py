@@ -8,9 +8,12 @@ from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.network.followers.game import Game, minimise
 
-_ROUNDS = 6
-_WORTHWHILE = 1e-5
-"""The least share of a game's revenue that a change of prices must gain."""
+_ROUNDS = 6  # Climbs for one game. More may gain a little, at several equilibria each.
+_WORTHWHILE = 1e-5  # New prices must add this share of revenue. Less moves prices for nothing.
+_NUDGE = 1e-3  # Measures the gradient, as a share of delay cost. Less drowns in rounding.
+_FIRST_STEP = 0.01
+"""The shortest step, on that scale. Less finds finer gains, but reaches less far."""
+_STEPS = 3.0 ** np.arange(8)  # The multiples of it to try. Closer ones cost more equilibria.
 
 
 @dataclass(frozen=True)
@@ -51,13 +54,13 @@ class Steering:
     def _climb(self, start: Priced) -> Priced:
         """The best of ever longer steps along the gradient."""
         congestion = float(self.followers.congestion(start.shares).mean())
-        direction = self._gradient(start, 1e-3 * congestion)
+        direction = self._gradient(start, _NUDGE * congestion)
         blocked = np.where(direction > 0, start.prices >= self.highest, start.prices <= self.lowest)
         direction[blocked] = 0.0
         best = start
         if direction.any():
-            shortest = 0.01 * min(congestion, float((self.highest - self.lowest).max()))
-            for length in shortest * 3.0 ** np.arange(8) / np.abs(direction).max():
+            shortest = _FIRST_STEP * min(congestion, float((self.highest - self.lowest).max()))
+            for length in shortest * _STEPS / np.abs(direction).max():
                 tried = self._tried(start.prices + length * direction, best.shares)
                 if not tried or tried.value <= best.value:
                     break

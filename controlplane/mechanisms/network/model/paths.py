@@ -10,19 +10,19 @@ import numpy as np
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.network.problem import Problem, Route
 
+_TIE_BREAK = 1e-3  # Narrowness costs up to this share of a hop. More would outweigh real costs.
+_STEPS_PER_ROUTE = 50  # How long to list routes. More finds a few more tiny networks, slowly.
 
-def lengths(problem: Problem, surcharge: Floats | float = 0.0) -> Floats:
-    """Each arc's cost, plus `surcharge` typical hops. Of equal paths, the short and wide one wins.
 
-    An arc with no bandwidth is infinitely long.
-    """
+def lengths(problem: Problem) -> Floats:
+    """Each arc's cost, or infinity with no bandwidth. Of equal paths, the short, wide one wins."""
     usable = problem.bandwidth > 0
     if not usable.any():
         return np.full(problem.queue_count, np.inf)
     typical = problem.typical_link_cost or 1.0
     width = problem.capacity(np.zeros(problem.node_count))
     narrowness = 1 / (1 + width / np.median(problem.bandwidth[usable]))
-    length = problem.link_cost + typical * (1e-3 * narrowness + surcharge)
+    length = problem.link_cost + typical * (_TIE_BREAK * narrowness)
     return np.where(width > 0, length, np.inf)
 
 
@@ -76,7 +76,7 @@ def all_routes(problem: Problem, requests: Iterable[int], limit: int) -> list[Ro
             sites, arcs = stack.pop()
             routes += _routes_ending(problem, request, sites[-1], arcs)
             steps += 1 + len(problem.arcs_from[sites[-1]])
-            if len(routes) > limit or steps > 50 * limit:
+            if len(routes) > limit or steps > _STEPS_PER_ROUTE * limit:
                 return None
             stack += [
                 ((*sites, problem.head[arc]), (*arcs, arc))

@@ -14,8 +14,8 @@ from controlplane.mechanisms.network.problem import Design, Problem, Route
 from controlplane.mechanisms.network.programs.queues import Goal
 from controlplane.mechanisms.network.programs.routes import RouteProgram
 
-_ROUNDS = 50
-_NODE_LIMIT = 200
+_ROUNDS = 50  # Turns of the game. It normally ends far sooner, so this only stops a slow crawl.
+_NODE_LIMIT = 200  # Branches in the leader's move. More gives better moves, but slower turns.
 
 
 def alternate(settler: Settler, fallback: Design, deadline: Deadline) -> Design:

@@ -15,7 +15,7 @@ from controlplane.mechanisms.linear import Result
 from controlplane.mechanisms.network.problem import Design, Offer, Problem, Route
 from controlplane.mechanisms.network.programs.queues import Answer, Goal, Queues
 
-_MOST_FLOW_VARIABLES = 20_000
+_MOST_FLOW_VARIABLES = 20_000  # Beyond this, all requests share one flow: quicker, but looser.
 _TRACE = 1e-6
 """A flow below this, in the program's unit, is lost in the solver's tolerance."""
 
@@ -33,13 +33,13 @@ def solve_flows(
     requests: Sequence[int],
     goal: Goal,
     deadline: Deadline,
-    *,
     gap: float = 1e-7,
     node_limit: int | None = None,
+    *,
     integer: bool = True,
     spare_cost: float = 0.0,
 ) -> Answer:
-    """Without `integer`, only the linear relaxation's bound. With `spare_cost`, no valid bound."""
+    """Without `integer` the answer has only a bound, and with `spare_cost` its bound is void."""
     if deadline.expired():
         return Answer(None, np.inf, False)
     open_queues = np.flatnonzero(problem.capacity(problem.top_level))

@@ -11,9 +11,9 @@ from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.linear import Program, Result, Status
 from controlplane.mechanisms.network.problem import Design, Problem
 
-_TANGENTS = 7
-_STEEPEST = 1e6
-_TIE_BREAK = 0.25
+_TANGENTS = 7  # Lines under each queue's delay. More are more exact, but enlarge the program.
+_STEEPEST = 1e6  # Steeper lines are left out. They would be more exact, but upset the solver.
+_TIE_BREAK = 0.25  # What short paths may add to a count of admissions. It must stay under 1.
 _OVERRUN_S = 2.5e-5
 """How long the solver may run past its limit, for each variable and row."""
 

@@ -53,27 +53,23 @@ class RouteProgram:
         self._program.add(rows, self._shares[stays])
         self._program.add(rows, offered[stays], -1e-3)
 
-    def anticipate_followers(self, offsets: Mapping[Route, float], settled: Set[int]) -> None:
-        """offered → the node's spare capacity = its request's usual spare + the route's offset.
+    def anticipate_followers(self, settled: Set[int]) -> None:
+        """All the nodes that a request is offered must have the same spare capacity.
 
-        At equal prices a follower evens out the spare capacity of its nodes, as far as links let
-        it. The offsets say how far they did in the present design. `settled` keep their routes.
+        That is roughly how a follower splits at equal prices. `settled` requests keep their routes.
         """
         model, program, problem = self._model, self._program, self.problem
         usable = problem.policy.max_utilization * problem.menu / model.unit
-        offset = np.array([offsets.get(route, 0.0) for route in self.routes]) / model.unit
         choosing = np.flatnonzero(np.bincount(self._owner)[self._owner] > 1)
         free = np.array([self.routes[r].request not in settled for r in choosing], dtype=bool)
         switches = self._switches(choosing[free])
-        widest = usable[-1] + np.abs(offset).max()
-        usual = program.variables(int(self._owner.max()) + 1, -np.abs(offset).max(), widest)
-        big = widest + np.abs(offset).max()
+        spare = program.variables(int(self._owner.max()) + 1, 0.0, usable[-1])
         for sign in (1.0, -1.0):
-            rows = program.rows(len(choosing), upper=sign * offset[choosing] + big * free)
+            rows = program.rows(len(choosing), upper=usable[-1] * free)
             program.add(rows[:, None], model.chosen[self._node[choosing]], sign * usable)
             program.add(rows, model.load[model.nodes[self._node[choosing]]], -sign)
-            program.add(rows, usual[self._owner[choosing]], -sign)
-            program.add(rows[free], switches, big)
+            program.add(rows, spare[self._owner[choosing]], -sign)
+            program.add(rows[free], switches, usable[-1])
 
     def solve(
         self, deadline: Deadline, *, gap: float = 1e-7, node_limit: int | None = None

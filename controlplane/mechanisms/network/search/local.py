@@ -16,8 +16,10 @@ from controlplane.mechanisms.network.problem import Design, Problem, Route
 from controlplane.mechanisms.network.programs.queues import Goal, Surroundings
 from controlplane.mechanisms.network.programs.routes import Pair, RouteProgram
 
-_MOST_TIED = 12
-_NODE_LIMIT = 30
+_MOST_TIED = 12  # Other requests whose split a step models. More predicts better, but is slower.
+_NODE_LIMIT = 30  # Branches in one step. More gives better proposals, but fewer of them.
+_GAP = 1e-4  # A step stops this close to its bound, with the same trade.
+_COVERED = 0.999  # Shares that add up to less miss traffic, which rounding cannot explain.
 
 
 class Scope(NamedTuple):
@@ -30,7 +32,8 @@ class Scope(NamedTuple):
     """Whether the proposal allows for followers who even out their nodes."""
 
 
-_SCOPES = (Scope(1, 4, True), Scope(1, 4), Scope(1, 7, True), Scope(2, 2, True))
+# Wider scopes find more, but make each step slower. Each list is tried in order.
+_SCOPES = (Scope(1, 4, True), Scope(2, 2, True))
 _CENTRAL_SCOPES = (Scope(1, 4), Scope(2, 4))
 _MENDING_SCOPES = (Scope(1, 4), Scope(3, 4))
 
@@ -63,7 +66,7 @@ class Search:
             self._requests_at[problem.ingress[request]].append(request)
 
     def improve(self, design: Design, deadline: Deadline, enough: float = math.inf) -> Design:
-        """Until no scope gains anything, or the objective reaches `enough`. Cheap scopes lead."""
+        """Replans each request in turn, until none gains or the objective reaches `enough`."""
         scopes = _CENTRAL_SCOPES if self.settler.split is Split.OPERATOR else _SCOPES
         position = 0
         while position < len(scopes) and not deadline.expired():
@@ -78,7 +81,7 @@ class Search:
         return design
 
     def resize(self, design: Design, deadline: Deadline) -> Design:
-        """One pass that fits levels to the load, with hardly a new route to choose from."""
+        """Fits the levels to the load in one pass, offering each request only its nearest nodes."""
         for request in design.by_request:
             if deadline.expired():
                 break
@@ -90,7 +93,7 @@ class Search:
         """A valid design from one that may reach a node by two paths, or not cover a request."""
         paths_to = Counter(offer.route.pair for offer in relaxed.offers)
         broken = {request for (request, _), count in paths_to.items() if count > 1}
-        broken |= {r for r, o in relaxed.by_request.items() if sum(x.share for x in o) < 0.999}
+        broken |= {r for r, o in relaxed.by_request.items() if sum(x.share for x in o) < _COVERED}
         design = self.settler.settle(relaxed.without(broken))
         return self.mend(design, relaxed, deadline)
 
@@ -116,7 +119,7 @@ class Search:
         problem = self.problem
         freed = self._neighbours(request, scope.requests)
         offered = [o.route for r in freed for o in design.by_request.get(r, ())]
-        routes = {*hints, *offered, *self._candidates(design, freed, scope.spare_nodes)}
+        routes = {*hints, *offered}.union(*(self._nearest(r, scope) for r in freed))
         nodes = {route.node for route in routes}
         tied = _tied(design, nodes, set(freed))
         routes.update(offer.route for request in tied for offer in design.by_request[request])
@@ -138,10 +141,10 @@ class Search:
             goal = Goal(problem.policy.operator_latency_weight, admit)
             program = RouteProgram(problem, list(routes), goal, around)
             if scope.anticipate:
-                program.anticipate_followers(self._offsets(design, [*freed, *tied]), tied)
+                program.anticipate_followers(tied)
             if self.ranking.move_cost:
                 program.charge_moves(self.ranking.in_force, self.ranking.move_cost)
-            found = program.solve(deadline, gap=1e-4, node_limit=_NODE_LIMIT).design
+            found = program.solve(deadline, gap=_GAP, node_limit=_NODE_LIMIT).design
             if found:
                 levels = design.levels.copy()
                 levels[reach] = found.levels[reach]
@@ -150,26 +153,15 @@ class Search:
                     return self.settler.settle(Design(levels).offering(offers))
         return design
 
-    def _candidates(self, design: Design, freed: Sequence[int], spare: int) -> list[Route]:
-        """Routes to the nearest nodes, by cost and also around links that are busy."""
+    def _nearest(self, request: int, scope: Scope) -> list[Route]:
+        """Routes to the nearest nodes that could hold the request, and to the scope's spares."""
         problem = self.problem
-        width = np.maximum(problem.capacity(design.levels), 1e-300)
-        busy = np.minimum(problem.load(design.offers) / width, 1) / problem.policy.max_utilization
-        around_busy = paths.lengths(problem, 3 * busy**8).tolist()
-        routes: list[Route] = []
-        for request in freed:
-            for length in (self._length, around_busy):
-                routes += self._nearest(request, length, spare)
-        return routes
-
-    def _nearest(self, request: int, length: Sequence[float], spare: int) -> list[Route]:
-        problem = self.problem
-        nearest = paths.nearest_routes(problem, request, length)
+        nearest = paths.nearest_routes(problem, request, self._length)
         routes, missing = [], problem.rate[request] / problem.policy.max_utilization
         while missing > 0 and (route := next(nearest, None)):
             routes.append(route)
             missing -= problem.top_level[route.node]
-        return routes + list(islice(nearest, spare))
+        return routes + list(islice(nearest, scope.spare_nodes))
 
     def _neighbours(self, request: int, size: int) -> list[int]:
         """The request, and those that enter nearest to it."""
@@ -178,7 +170,7 @@ class Search:
         return [request, *islice(others, size - 1)]
 
     def _worst_first(self, design: Design) -> list[int]:
-        """Refused requests, then by the link cost that they cause."""
+        """Refused requests come first, and then those whose routes cost the most."""
         problem = self.problem
 
         def waste(request: int) -> float:
@@ -188,19 +180,6 @@ class Search:
             return sum(o.share * problem.route_cost(o.route) for o in offers)
 
         return sorted(self.requests, key=waste, reverse=True)
-
-    def _offsets(self, design: Design, requests: Iterable[int]) -> dict[Route, float]:
-        """How much more spare capacity each route's node has than its request's nearest."""
-        problem = self.problem
-        load = problem.load(design.offers)[: problem.node_count]
-        spare = problem.policy.max_utilization * design.levels - load
-        offsets = {}
-        for request in requests:
-            routes = [offer.route for offer in design.by_request.get(request, ())]
-            for route in routes:
-                nearest = min(routes, key=lambda route: len(route.arcs))
-                offsets[route] = float(spare[route.node] - spare[nearest.node])
-        return offsets
 
 
 def _tied(design: Design, nodes: set[int], freed: set[int]) -> set[int]:

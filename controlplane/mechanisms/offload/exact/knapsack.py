@@ -1,7 +1,7 @@
 """Picks one split for each application, at least total cost, so that the edge servers fit."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,9 @@ from controlplane.mechanisms.offload.exact.menu import Frontier
 NOISE = 1e-13
 """The share of a sum that may be rounding error."""
 
-_MAX_RENT_STEPS = 60
+_MAX_RENT_STEPS = 60  # Stopping sooner gives a looser bound, though still a true one.
 _PAIRS_PER_STEP = 50_000
-
-
-class OutOfTimeError(Exception):
-    """The deadline came before the dynamic program finished."""
+"""Larger steps are quicker, but take more memory and see the deadline later."""
 
 
 class Selection(NamedTuple):
@@ -88,12 +85,10 @@ class _States(NamedTuple):
     pick: Indices
 
     def take(self, which: Indices) -> "_States":
-        columns: list[Any] = [column[which] for column in self]
-        return _States(*columns)
+        return _States._make(column[which] for column in self)
 
     def plus(self, more: "_States") -> "_States":
-        columns: list[Any] = [np.concatenate(pair) for pair in zip(self, more, strict=True)]
-        return _States(*columns)
+        return _States._make(map(np.concatenate, zip(self, more, strict=True)))
 
 
 def solve(
@@ -123,16 +118,15 @@ def solve(
         moves = 0 * edge if running is None else abs(edge - running[app])
         options.append(_States(edge, frontier.cost[picks], regret[picks], moves, picks, picks))
 
-    order = sorted(range(len(options)), key=lambda app: len(options[app].edge))
     least_to_come = sum(option.edge.item(0) for option in options)
     most_to_come = sum(option.edge.item(-1) for option in options)
     zero, first = np.zeros(1), np.zeros(1, np.intp)
     states, trail = _States(zero, zero, zero, zero, first, first), []
-    for app in order:
-        least_to_come -= options[app].edge[0]
-        most_to_come -= options[app].edge[-1]
+    for app, option in sorted(enumerate(options), key=lambda entry: len(entry[1].edge)):
+        least_to_come -= option.edge[0]
+        most_to_come -= option.edge[-1]
         window = _Window(capacity - most_to_come, capacity - least_to_come, rent, allowance)
-        states = _extend(states, options[app], window, deadline)
+        states = _extend(states, option, window, deadline)
         if not len(states.edge):
             return None
         trail.append((app, states.parent, states.pick))
@@ -156,15 +150,16 @@ class _Window(NamedTuple):
 
 def _extend(states: _States, option: _States, window: _Window, deadline: Deadline) -> _States:
     """Each state with each pick of one more application, in steps of bounded time and memory."""
+    low, high, rent, allowance = window
     rows = max(1, _PAIRS_PER_STEP // len(option.edge))
-    kept: _States | None = None
+    kept = states.take(np.zeros(0, np.intp))
     for start in range(0, len(states.edge), rows):
         if deadline.expired():
-            raise OutOfTimeError
+            raise TimeoutError
         edge = states.edge[start : start + rows, None] + option.edge
         regret = states.regret[start : start + rows, None] + option.regret
-        at_least = regret + window.rent * np.maximum(window.low - edge, 0)
-        row, column = ((edge <= window.high) & (at_least <= window.allowance)).nonzero()
+        at_least = regret + rent * np.maximum(low - edge, 0)
+        row, column = ((edge <= high) & (at_least <= allowance)).nonzero()
         parent = row + start
         found = _States(
             edge[row, column],
@@ -174,10 +169,7 @@ def _extend(states: _States, option: _States, window: _Window, deadline: Deadlin
             parent,
             option.pick[column],
         )
-        if kept is not None:
-            found = kept.plus(found)
-        kept = _undominated(found)
-    assert kept is not None
+        kept = _undominated(kept.plus(found))
     return kept
 
 

@@ -1,7 +1,6 @@
 """Searches the fees, the most promising first, and rules most of them out by bounds."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Literal
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.offload.exact import knapsack
-from controlplane.mechanisms.offload.exact.knapsack import NOISE, OutOfTimeError, Selection
+from controlplane.mechanisms.offload.exact.knapsack import NOISE, Selection
 from controlplane.mechanisms.offload.exact.menu import Menu
 from controlplane.mechanisms.offload.model.assignment import Assignment
 from controlplane.mechanisms.offload.model.placement import Room, RunningServers
@@ -18,8 +17,11 @@ from controlplane.mechanisms.offload.problem import ROUNDING, Demand, running_to
 EQUALLY_GOOD = 1e-11
 """Profits are equal if they differ by less than this share of revenue plus cost."""
 
-_MENUS_KEPT_PER_APPLICATION = 8
-_SHORTEST_RUN_TO_HALVE = 16
+_MENUS_KEPT_PER_APPLICATION = 8  # More menus save building them again, but take memory.
+_SHORTEST_RUN_TO_HALVE = 16  # Halving a shorter run of fees costs more bounds than it saves.
+_FIRST_STEP = 1 / 16  # A first step's share of the gap. Longer steps are fewer, but far dearer.
+_LEAST_STEP = 1 / 4  # The shortest first step, in cloud servers. A shorter one rarely finds a plan.
+_FEW_USERS = 1000  # With more users than this, the first step shrinks in proportion.
 
 
 @dataclass(frozen=True)
@@ -38,21 +40,6 @@ class Result:
         return "optimal" if self.proven else "feasible"
 
 
-def search(
-    demand: Demand, room: Room, fees: Floats, running: RunningServers | None, deadline: Deadline
-) -> Result:
-    """The best plan at any of `fees`, which fall. On a tie, the nearest to the one in force."""
-    return _Search(demand, room, fees, running, deadline).run()
-
-
-class _Stage(IntEnum):
-    NEW = 0
-    SCREENED = 1
-    """Bounded with the rent of another fee."""
-    PRICED = 2
-    """Bounded with its own rent, and a plan is known."""
-
-
 @dataclass(frozen=True)
 class _Incumbent:
     index: int
@@ -63,21 +50,17 @@ class _Incumbent:
     moves: float
 
 
-class _Search:
+class Search:
+    """Finds the best plan at any of `fees`, which fall. Ties go to the servers that are running."""
+
     def __init__(
-        self,
-        demand: Demand,
-        room: Room,
-        fees: Floats,
-        running: RunningServers | None,
-        deadline: Deadline,
+        self, demand: Demand, room: Room, fees: Floats, running: RunningServers | None
     ) -> None:
-        self.demand, self.room, self.fees, self.deadline = demand, room, fees, deadline
-        self.running = running
+        self.demand, self.room, self.fees, self.running = demand, room, fees, running
         self.users = demand.offloading(fees)
         self.revenue = demand.revenue(fees)
         self.ceiling = self.revenue.copy()
-        self.stage = np.zeros(len(fees), np.int8)
+        self.bounded = np.zeros(len(fees), bool)
         self.rents: dict[int, float] = {}
         self.steps: dict[int, float] = {}
         self.kept: list[dict[int, Menu]] = [{} for _ in demand.audiences]
@@ -85,21 +68,22 @@ class _Search:
         self.least_added_cost = np.zeros(len(demand.top_fee_by_fee))
         self.best = _Incumbent(0, [], [], -np.inf, 0.0, 0.0)
 
-    def run(self) -> Result:
+    def run(self, deadline: Deadline) -> Result:
         self._resume()
+        # With no time this first plan is the answer, so its fee is a good guess: all in the cloud.
         in_cloud = self.demand.cloud_cost * running_total(self.demand.cloud_need_by_fee)
-        self._price(int((self.revenue - in_cloud[self.users]).argmax()))
-        while not self.deadline.expired():
+        self._price(int((self.revenue - in_cloud[self.users]).argmax()), deadline)
+        while not deadline.expired():
             index = int(self.ceiling.argmax())
             if self.ceiling[index] <= self._to_beat():
                 break
-            stage = self.stage.item(index)
-            if stage == _Stage.NEW:
-                self._screen(self._probe(index))
-            elif stage == _Stage.SCREENED:
-                self._price(index)
+            if index in self.rents:
+                self._settle(index, deadline)
+            elif self.bounded[index]:
+                self._price(index, deadline)
             else:
-                self._settle(index)
+                index = self._probe(index)
+                self._bound(index, self._menus(index))
         best = self.best
         splits = [menu.split(pick) for menu, pick in zip(best.menus, best.picks, strict=True)]
         assignment = Assignment.of(self.demand, float(self.fees[best.index]), splits)
@@ -126,20 +110,17 @@ class _Search:
             self._offer(index, menus, selection)
 
     def _probe(self, index: int) -> int:
-        """A fee bounds only lower fees, so halve a long run of new fees above this one."""
-        seen = self.stage[:index].nonzero()[0]
+        """Which fee to bound. A bound covers lower fees too, so it starts halfway up a long run."""
+        seen = self.bounded[:index].nonzero()[0]
         run = index - (int(seen[-1]) if len(seen) else -1)
         return index - run // 2 if run >= _SHORTEST_RUN_TO_HALVE else index
 
-    def _screen(self, index: int) -> None:
-        self.stage[index] = _Stage.SCREENED
-        self._bound(index, self._menus(index))
-
-    def _price(self, index: int) -> None:
+    def _price(self, index: int, deadline: Deadline) -> None:
+        """Finds the fee's own best rent and a plan that fits, and bounds it with that rent."""
         demand, menus = self.demand, self._menus(index)
         frontiers = [menu.frontier for menu in menus]
-        self.rent, selection = knapsack.find_rent(frontiers, self.room.total, self.deadline)
-        self.stage[index], self.rents[index] = _Stage.PRICED, self.rent
+        self.rent, selection = knapsack.find_rent(frontiers, self.room.total, deadline)
+        self.rents[index] = self.rent
         self._offer(index, menus, selection)
         self.least_added_cost = np.minimum(
             (demand.edge_cost + self.rent) * demand.edge_need_by_fee,
@@ -149,24 +130,24 @@ class _Search:
         self._cap(0, self._less_rent(running_total(self.least_added_cost)[self.users] - unrounded))
         self._bound(index, menus)
 
-    def _settle(self, index: int) -> None:
+    def _settle(self, index: int, deadline: Deadline) -> None:
         """Finds the fee's optimum if it is within a step of the ceiling, or lowers the ceiling.
 
         The work grows steeply with the step and the users, so the step starts short and doubles.
         """
         menus, revenue = self._menus(index), self.revenue.item(index)
         ceiling, to_beat = self.ceiling.item(index), self._to_beat()
-        first = max((ceiling - to_beat) / 16, self.demand.cloud_cost / 4)
-        first = max(first * min(1.0, 1000 / (self.users.item(index) + 1)), self.best.margin)
+        first = max((ceiling - to_beat) * _FIRST_STEP, self.demand.cloud_cost * _LEAST_STEP)
+        first = max(first * min(1.0, _FEW_USERS / (self.users.item(index) + 1)), self.best.margin)
         step = self.steps[index] = 2 * self.steps[index] if index in self.steps else first
         goal = max(to_beat, ceiling - step)
         running = self.running.counts if self.running else None
         frontiers, rent = [menu.frontier for menu in menus], self.rents[index]
         try:
             selection = knapsack.solve(
-                frontiers, self.room.total, rent, revenue - goal, running, self.deadline
+                frontiers, self.room.total, rent, revenue - goal, running, deadline
             )
-        except OutOfTimeError:
+        except TimeoutError:
             return
         if selection is not None:
             self._offer(index, menus, selection)
@@ -177,10 +158,9 @@ class _Search:
 
     def _bound(self, index: int, menus: list[Menu]) -> None:
         """Bounds this fee and all lower ones, whose further users each add a least cost."""
-        whole = fractional = 0.0
-        for menu in menus:
-            floors = menu.floors(self.rent)
-            whole, fractional = whole + floors[0], fractional + floors[1]
+        self.bounded[index] = True
+        floors = [menu.floors(self.rent) for menu in menus]
+        whole, fractional = sum(f[0] for f in floors), sum(f[1] for f in floors)
         users = self.users.item(index)
         added = running_total(self.least_added_cost[users:])[self.users[index:] - users]
         self._cap(index, self._less_rent(np.maximum(whole, fractional + added)))

@@ -53,7 +53,7 @@ class Assignment:
         edge = sum(split.edge_servers for split in splits)
         cloud = sum(split.cloud_servers for split in splits)
         revenue = float(demand.revenue(np.array([fee]))[0])
-        return cls(fee, splits, revenue, demand.server_cost(edge, cloud))
+        return cls(fee, splits, revenue, demand.edge_cost * edge + demand.cloud_cost * cloud)
 
     @property
     def profit(self) -> float:

@@ -17,9 +17,9 @@ from controlplane.mechanisms.offload.problem import Demand, running_total
 SHORT_ORDER = 2
 """Orders that agree in this many leading applications count as one in the shortened list."""
 
-_ELITE = 10
-_CELLS_PER_BLOCK = 2**17
-_RANKING_SHARE = 0.8
+_ELITE = 10  # Drafts that get whole users. More may find a better plan, but take longer.
+_CELLS_PER_BLOCK = 2**17  # Larger blocks are quicker, but take memory and see the deadline later.
+_RANKING_SHARE = 0.8  # The share of the time for ranking drafts. Assigning users gets the rest.
 
 
 class _Draft(NamedTuple):

@@ -8,8 +8,8 @@ from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.offload.model.assignment import Assignment, Split
 from controlplane.mechanisms.offload.problem import Demand
 
-_ITERATIONS = 500
-_MEMORY = 50
+_ITERATIONS = 500  # More steps may find a better plan, but take longer.
+_MEMORY = 50  # Recent plans that are barred. More escapes longer cycles, but closes more ways.
 
 _Move = dict[int, Split]
 """The applications that change, and their new splits."""

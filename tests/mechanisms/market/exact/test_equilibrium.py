@@ -233,6 +233,6 @@ def test_importing_the_mechanism_loads_no_numeric_library_and_rounds_load_no_sol
 
 
 def run_python(code):
-    root = Path(__file__).parents[3]
+    root = Path(__file__).parents[4]
     done = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
