@@ -24,19 +24,17 @@ SHORTEST_LIMIT_S = 0.2
 
 _OUT_OF_TIME = "the time limit passed before a place was found for it"
 _TINY_ROUTES = 150  # Up to this many routes go into one exact program. More proves more, slowly.
-_SPARE_COST = 0.7  # The hops that a spare Gbps is charged for. More packs nodes, at dearer levels.
+_SPARE_COST = 0.7  # A spare Gbps costs this many hops. More packs nodes, even by longer paths.
 _NODE_LIMIT = 100  # Branches of one program. More may find a better design, but starves the search.
-_LOOSE_GAP = 1e-3
-"""Where it and the spare-capacity program stop. Less gains little, and takes long."""
-_AUTO_GAP = 1e-4  # Where the programs that give `auto` its bound stop, with the same trade.
+_CENTRAL_NODE_LIMIT = 1000  # `leader-optimal` may branch more, since it relies on its programs.
+_REFINEMENTS = 20  # Each refinement of the delays tightens the bound, but costs one more program.
+_AUTO_GAP = 1e-4  # The programs that bound `auto` stop at this gap. Less is tighter, but slower.
+_LOOSE_GAP = 1e-3  # The slowest programs stop at this gap. Less gains little, and takes long.
 _COSTLY_DELAY = 0.02  # Delay that costs this share of the profit is worth a slower program.
-_NEARLY_PROVEN = 1e-3  # So is a profit this close to its bound, since that may prove it.
-_USABLE, _LEAST_USABLE = 0.97, 0.8  # Shares of the limit for planning. More risks a late plan.
-_VERIFYING = 0.07  # The share that the search gives up, so that verifying ends in time too.
-_SECOND_LOOK = 1.5  # Greedy passes' worth of time that the search leaves for refused requests.
-_CENTRAL_NODE_LIMIT = 1000  # The same for `leader-optimal`, which relies on its programs.
-_REFINEMENTS = 20
-"""Times that it corrects its delays. Each tightens the bound, at one more program."""
+_NEARLY_PROVEN = 1e-3  # That program also runs this close to the bound, where it may give a proof.
+_USABLE, _LEAST_USABLE = 0.97, 0.8  # Planning gets these shares of the limit. More risks lateness.
+_VERIFYING = 0.07  # The search gives up this share of the limit, so that verifying ends in time.
+_SECOND_LOOK = 1.5  # The search leaves time for this many greedy passes over refused requests.
 
 
 def solve(

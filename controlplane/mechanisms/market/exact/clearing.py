@@ -11,7 +11,8 @@ from controlplane.mechanisms.market.model.rationing import opening_prices, ratio
 
 SMALL = 200  # Up to this many pairs take milliseconds, so they are finished whatever the deadline.
 _CONVEX_SHARE = 0.9  # CVXPY's share of the time. What it uses, the finish cannot.
-_SPARE_PIVOTS, _PIVOTS_PER_PAIR = 1000, 20  # More waits longer before calling it a loop.
+# Beyond this many pivots the finish must be looping. A higher limit delays the fallback.
+_SPARE_PIVOTS, _PIVOTS_PER_PAIR = 1000, 20
 
 NO_PAIRS: Indices = np.zeros(0, dtype=np.intp)
 

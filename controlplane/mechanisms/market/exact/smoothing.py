@@ -17,11 +17,11 @@ _WARM = 0.002  # The softness of a warm start. Softer survives larger changes, b
 _SHARP = 6e-4  # Where to stop. Sharper costs more stages, and leaves fewer pivots to the finish.
 _SHARPEN = 4  # Each stage divides the softness by this. More means fewer but harder stages.
 _SHARPEST = COARSE / 300  # Where to stop if ties had to be nudged: sharp enough to see a nudge.
-_STEPS = 20
-"""Newton steps in one stage. More rescue a poor start, but waste time on a hopeless one."""
+_STEPS = 20  # Newton steps in a stage. More rescue a poor start, but waste time on a hopeless one.
 _REACH = 6.0  # Pairs this many softnesses off the best are ignored. Fewer is quicker, but rougher.
-_MARGIN = 1.5  # A screen keeps this many reaches. Wider ones last longer, but hold more pairs.
-_LEAST_MARGIN = 0.4  # A screen with fewer reaches left is dropped. More is safer, but slower.
+# A screen is the subset of pairs being worked on. Its margin is counted in reaches.
+_MARGIN = 1.5  # A wider screen lasts longer as prices drift, but holds more pairs.
+_LEAST_MARGIN = 0.4  # A screen with less margin left is dropped. More is safer, but slower.
 _WORTH_NARROWING = 2.5  # A screen must shrink this much to be worth a pass over the pairs.
 _CROWD = 3  # Spare pairs per node that count as ties. Fewer adds stages, and more adds pivots.
 

@@ -12,11 +12,12 @@ from controlplane.mechanisms.market.model.rationing import opening_bids, opening
 
 MAX_ROUNDS = 20_000  # More rounds settle more markets, but give up later on the others.
 CES_EXPONENTS = (0.9, 0.99, 0.999)  # Closer to 1 is truer to the bids, but takes more rounds.
-_MAX_BEST_RESPONSE_ROUNDS = 500  # Fewer than the others get, since each takes buyers in turn.
+_MAX_BEST_RESPONSE_ROUNDS = 500  # This limit is lower, since a round takes the buyers one by one.
 _LEVELS = np.linspace(0, 1, 33)[:, None]  # The water levels tried in one pass.
 _ZOOMS = 7  # Passes over ever closer levels. Each costs the same, and adds 1.5 digits.
 _FULL_STEP_ROUNDS = 20  # After this many, buyers move halfway. Fewer is steadier, but slower.
-_STILL_PRICES, _CLEARED, _STILL_BIDS = 1e-7, 1e-4, 1e-6  # Tighter stops take more rounds.
+# The three methods stop at these relative errors. Smaller ones take more rounds.
+_STILL_PRICES, _CLEARED, _STILL_BIDS = 1e-7, 1e-4, 1e-6
 
 
 @dataclass(frozen=True)

@@ -152,7 +152,7 @@ def _extend(states: _States, option: _States, window: _Window, deadline: Deadlin
     """Each state with each pick of one more application, in steps of bounded time and memory."""
     low, high, rent, allowance = window
     rows = max(1, _PAIRS_PER_STEP // len(option.edge))
-    kept = states.take(np.zeros(0, np.intp))
+    kept = states
     for start in range(0, len(states.edge), rows):
         if deadline.expired():
             raise TimeoutError
@@ -169,7 +169,7 @@ def _extend(states: _States, option: _States, window: _Window, deadline: Deadlin
             parent,
             option.pick[column],
         )
-        kept = _undominated(kept.plus(found))
+        kept = _undominated(kept.plus(found) if start else found)
     return kept
 
 
