@@ -3,16 +3,16 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from controlplane.mechanisms.network.deviation import best_deviation
+from controlplane.mechanisms.network.followers.deviation import best_deviation
+from controlplane.mechanisms.network.model.traffic import Traffic, describe
 from controlplane.mechanisms.network.plan import LEADER_OPTIMAL, PROOF_GAP, NetworkPlan, RoutePlan
 from controlplane.mechanisms.network.scenario import NEGLIGIBLE_GBPS, NetworkScenario, Request
-from controlplane.mechanisms.network.traffic import Traffic, describe
 
 ROUNDING = 1e-9
 LOAD_TOLERANCE = 1e-8
 SHARE_TOLERANCE = 1e-6
 MONEY_TOLERANCE = 1e-7
-DELAY_TOLERANCE = 1e-5
+DELAY_TOLERANCE = 1e-5  # The share of their delay cost that followers may leave unsaved.
 
 
 def verify(scenario: NetworkScenario, plan: NetworkPlan) -> list[str]:
