@@ -7,9 +7,9 @@ import numpy as np
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline, Table
 from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.posted.stability import PreviousOffers, resettled
 from controlplane.mechanisms.pricing.problem import Problem, build_problem, wanted
 from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario, PricingService
-from controlplane.mechanisms.pricing.stability import InForce, resettled
 from controlplane.scenario.types import CLOUD
 from edgemarket.internal.schema import InputError, suggestion
 
@@ -24,7 +24,7 @@ def explain_node(
     """The posted stage with this node off or at other prices, and all other prices as they are."""
     node = _index("node", node_id, [node.id for node in scenario.nodes])
     problem = build_problem(scenario)
-    before = InForce.of(plan, problem)
+    before = PreviousOffers.of(plan, problem)
     sold = sum(service.purchases().get(node_id, 0.0) for service in plan.services.values())
     admitted = sum(service.admitted for service in plan.services.values())
     rows: list[Row] = [("as planned", plan.nodes[node_id].price, sold, admitted, plan.profit, None)]
@@ -54,7 +54,7 @@ def _other_prices(menu: Floats, price: float) -> list[float]:
 
 
 def _what_if(
-    problem: Problem, before: InForce, node: int, price: float, deadline: Deadline
+    problem: Problem, before: PreviousOffers, node: int, price: float, deadline: Deadline
 ) -> tuple[float, int, float]:
     """The node's sales, the number refused and the profit, with the node held on at `price`."""
     prices, fixed_cost = before.prices.copy(), problem.fixed_cost.copy()

@@ -5,17 +5,17 @@ import json
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.market.linear import one_thread
-from controlplane.mechanisms.pricing.auto import by_search
-from controlplane.mechanisms.pricing.decode import to_plan
-from controlplane.mechanisms.pricing.paper import by_duality, by_kkt
+from controlplane.mechanisms.pricing.exact.paper_methods import by_duality, by_kkt
+from controlplane.mechanisms.pricing.exact.single_node import by_closed_form
 from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.posted.refusals import OUT_OF_TIME
+from controlplane.mechanisms.pricing.posted.stability import Method, with_previous
+from controlplane.mechanisms.pricing.posted.to_plan import to_plan
 from controlplane.mechanisms.pricing.problem import Answer, build_problem, cloud_only
-from controlplane.mechanisms.pricing.reasons import OUT_OF_TIME
 from controlplane.mechanisms.pricing.scenario import PricingScenario
-from controlplane.mechanisms.pricing.single_node import by_closed_form
-from controlplane.mechanisms.pricing.spot import add_spot
-from controlplane.mechanisms.pricing.spot_market import bidders
-from controlplane.mechanisms.pricing.stability import Method, with_previous
+from controlplane.mechanisms.pricing.search.stages import by_search
+from controlplane.mechanisms.pricing.spot.clearing import add_spot
+from controlplane.mechanisms.pricing.spot.spot_market import bidders
 from controlplane.mechanisms.pricing.verify import verify
 from controlplane.mechanisms.pricing.warm_up import after_warm_up
 from edgemarket.internal.schema import InputError
@@ -26,8 +26,8 @@ _METHODS: dict[str, Method] = {
     "kkt": by_kkt,
     "single-node": by_closed_form,
 }
-_POSTED_SHARE = 0.96
-_SPOT_SHARE = 0.12
+_POSTED_SHARE = 0.96  # Of the time. More searches longer, and leaves less for writing the plan.
+_SPOT_SHARE = 0.12  # Taken from that if there are bids. More clears larger spot markets in time.
 
 
 def solve(

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Generator, Iterator
 
 from controlplane.mechanisms.market.verify import verify as verify_market
-from controlplane.mechanisms.pricing import spot_market
 from controlplane.mechanisms.pricing.plan import METHODS, PricingPlan, ServicePlan
+from controlplane.mechanisms.pricing.response.verify import TOLERANCE, above, response_faults
 from controlplane.mechanisms.pricing.scenario import PricingScenario, PricingService
-from controlplane.mechanisms.pricing.verify_response import TOLERANCE, above, response_faults
+from controlplane.mechanisms.pricing.spot import spot_market
 from controlplane.scenario.types import CLOUD
 from edgemarket.internal.schema import MAX_AMOUNT
 
@@ -119,10 +119,8 @@ def _capacity_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[s
 
 def _profit_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str]:
     nodes = {node.id: node for node in scenario.nodes}
-    revenue, cost = (
-        0.0,
-        sum(node.fixed_cost for node in nodes.values() if plan.nodes[node.id].active),
-    )
+    revenue = 0.0
+    cost = sum(node.fixed_cost for node in nodes.values() if plan.nodes[node.id].active)
     for service in scenario.services:
         planned = plan.services[service.id]
         purchases = planned.purchases()
@@ -163,10 +161,8 @@ def _spot_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str]:
 
 
 def _barring_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str]:
-    free_gb, bidders = (
-        spot_market.free_storage_gb(scenario, plan),
-        spot_market.bidders(scenario, plan),
-    )
+    free_gb = spot_market.free_storage_gb(scenario, plan)
+    bidders = spot_market.bidders(scenario, plan)
     barring = {node for service in plan.services.values() for node in service.spot_barred}
     for node in scenario.nodes:
         if node.id in barring:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.bound import Relaxation
+from controlplane.mechanisms.pricing.bound.relaxation import Relaxation
 from controlplane.mechanisms.pricing.problem import build_problem
 from controlplane.mechanisms.pricing.scenario import PriceRange
 from tests.mechanisms.pricing import brute_force

@@ -11,9 +11,9 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock
 from controlplane.mechanisms.pricing.problem import Problem, Purchase, Solution
-from controlplane.mechanisms.pricing.turns import Stock
+from controlplane.mechanisms.pricing.response.best_response import Followers
 
 OUT_OF_TIME = "the search ended before it found room for it"
 _DIGITS = 4

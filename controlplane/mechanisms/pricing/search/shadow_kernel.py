@@ -9,7 +9,7 @@ A site that has to meet a delay limit and prefers the cloud buys only the share 
 """
 
 import math
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,47 +21,51 @@ CLOUD, _TOP = cast(int, np.intp(-1)), cast(int, np.intp(0))
 NO_WAY = -1e3
 """The saving of a site that is left to a cloud too slow for it."""
 
-# The layers of `arcs`, by node and site.
+_GIVE_UP = 4  # Temperatures of loss that end a visit to a full node. More is fairer but slower.
+_SHADOW_STEPS = 4  # Places for a shadow price between two sites' prices. More only adds variety.
+
+# The layers of `arcs`, by node and site. The jitter is a tiny amount that breaks ties.
 SAVED_MS, JITTER = range(2)
-# The layers of `sites`, by service and site. The target is a node's index, or CLOUD.
-TARGET, SAVING, VCPUS, DEMAND, NEEDED_MS = range(5)
-# The layers of `pairs`, by service and node. Prices are counted from the cloud's.
-SHADOW, BOUGHT, SITE_COUNT, PLACEMENT_COST = range(4)
-# The rows of `nodes`. A firm load is that of dependent services, whose quotas cannot be cut.
-# A node that is off has no free storage at all.
-LOAD, FIRM_LOAD, FREE_GB, PREMIUM, MARGIN, CAPACITY, TOLL, STIFFNESS = range(8)
-# The rows of `services`. The spend is counted from the cost of the cloud.
-SPEND, SPARE_BUDGET, DELAY_PENALTY, SIZE_GB, DEPENDENT, FINE = range(6)
-# The rows of `work`: a heap of the prices at which sites move, and the moves to undo.
-_HEAP_PRICE, _HEAP_SITE, _SITE, _TARGET, _VCPUS, _PLACED = range(6)
-WORK_ROWS = 6
+# The layers of `sites`, by service and site. A site sends VCPUS of its DEMAND to TARGET, a node's
+# index or CLOUD, and has a SAVING over the cloud. Its delay must be NEEDED_MS below the cloud's.
+TARGET, SAVING, VCPUS, DEMAND, NEEDED_MS = SITE_LAYERS = range(5)
+# The layers of `pairs`, by service and node. The SHADOW price is counted from the cloud's price.
+SHADOW, BOUGHT, SITE_COUNT, PLACEMENT_COST = PAIR_LAYERS = range(4)
+# The rows of `nodes`. FIRM_LOAD is the load of dependent services, whose quotas cannot be cut.
+# FREE_GB is -inf on a node that is off. PREMIUM is the price less the cloud's, and MARGIN is the
+# price less the cost. A vCPU is charged TOLL at full load, and STIFFNESS more for each one beyond.
+LOAD, FIRM_LOAD, FREE_GB, PREMIUM, MARGIN, CAPACITY, TOLL, STIFFNESS = NODE_ROWS = range(8)
+# The rows of `services`. SPEND is what it pays beyond the cloud's bill. A broken limit costs FINE.
+SPEND, SPARE_BUDGET, DELAY_PENALTY, SIZE_GB, DEPENDENT, FINE = SERVICE_ROWS = range(6)
+# The rows of `work`: a heap of the prices at which sites move, the moves to undo, and other nodes.
+_HEAP_PRICE, _HEAP_SITE, _UNDO_SITE, _UNDO_TARGET, _UNDO_VCPUS, _PLACED = WORK_ROWS = range(6)
+
+
+class Arrays(NamedTuple):
+    arcs: Floats
+    allowed: Mask  # By service, node and site.
+    sites: Floats
+    pairs: Floats
+    nodes: Floats
+    services: Floats
+    work: Floats
 
 
 @kernel
-def sweep(
-    visits: Indices,
-    noise: Floats,
-    temperature: float,
-    arcs: Floats,
-    allowed: Mask,
-    sites: Floats,
-    pairs: Floats,
-    nodes: Floats,
-    services: Floats,
-    work: Floats,
-) -> None:
+def redraw(visits: Indices, noise: Floats, temperature: float, state: Arrays) -> None:
     """Draw a new shadow price for each of `visits`, a flat index by service and node.
 
-    Lowering it from infinity wins the sites one by one. It stops where the score plus `temperature`
-    × Gumbel noise is highest, which samples the Boltzmann distribution.
+    As the price falls from infinity, the service's sites move to the node one by one. The price
+    that is kept has the highest score plus `temperature` × Gumbel noise, which is a Boltzmann draw.
     """
+    arcs, _, sites, pairs, nodes, services, work = state
     draw = 0
     for visit in range(len(visits)):
         service, node = visits[visit] // nodes.shape[1], visits[visit] % nodes.shape[1]
-        _withdraw(service, node, arcs, allowed, sites, pairs, nodes, services, work)
+        _withdraw(service, node, state)
         if nodes[FREE_GB, node] < services[SIZE_GB, service]:
             continue
-        waiting = _queue(service, node, arcs, allowed, sites, nodes, services, work)
+        waiting = _queue(service, node, state)
         draw = (draw + 1) % len(noise)
         gain, best, moves, kept, shadow = 0.0, temperature * noise[draw], 0, 0, math.inf
         while waiting:
@@ -69,57 +73,41 @@ def sweep(
             waiting -= 1
             _sink(work, _TOP, waiting, waiting)
             if kept == moves and moves:
-                shadow += (price - shadow) * (draw % 4) / 4
+                shadow += (price - shadow) * (draw % _SHADOW_STEPS) / _SHADOW_STEPS
             site, vcpus = entry // 2, sites[DEMAND, service, entry // 2]
             if entry % 2:
                 vcpus *= sites[NEEDED_MS, service, site] / arcs[SAVED_MS, node, site]
-            work[_SITE, moves], work[_TARGET, moves] = site, sites[TARGET, service, site]
-            work[_VCPUS, moves] = sites[VCPUS, service, site]
+            work[_UNDO_SITE, moves], work[_UNDO_TARGET, moves] = site, sites[TARGET, service, site]
+            work[_UNDO_VCPUS, moves] = sites[VCPUS, service, site]
             moves += 1
-            gain += _move(service, site, node, vcpus, sites, pairs, nodes, services)
+            gain += _move(service, site, node, vcpus, state)
             draw = (draw + 1) % len(noise)
             if gain + temperature * noise[draw] > best:
                 best, kept, shadow = gain + temperature * noise[draw], moves, price
-            elif nodes[LOAD, node] > nodes[CAPACITY, node] and gain < best - 4 * temperature:
+            elif nodes[LOAD, node] > nodes[CAPACITY, node] and gain < best - _GIVE_UP * temperature:
                 break
         for move in range(moves - 1, kept - 1, -1):
-            site, target, vcpus = (
-                int(work[_SITE, move]),
-                int(work[_TARGET, move]),
-                work[_VCPUS, move],
-            )
-            _move(service, site, target, vcpus, sites, pairs, nodes, services)
+            site, target = int(work[_UNDO_SITE, move]), int(work[_UNDO_TARGET, move])
+            _move(service, site, target, work[_UNDO_VCPUS, move], state)
         pairs[SHADOW, service, node] = shadow
         for site in range(sites.shape[2] if kept else 0):
             if sites[TARGET, service, site] == node:
-                sites[SAVING, service, site] = _saving(
-                    service, node, site, shadow, arcs, sites, services
-                )
+                sites[SAVING, service, site] = _saving(service, node, site, shadow, state)
 
 
 @step
-def _saving(
-    service: int, node: int, site: int, shadow: float, arcs: Floats, sites: Floats, services: Floats
-) -> float:
+def _saving(service: int, node: int, site: int, shadow: float, state: Arrays) -> float:
     """What the site saves over the cloud, for each vCPU of its demand, by using the node."""
+    arcs, sites, services = state.arcs, state.sites, state.services
     saved_ms, needed_ms = arcs[SAVED_MS, node, site], sites[NEEDED_MS, service, site]
     saving = services[DELAY_PENALTY, service] * saved_ms + arcs[JITTER, node, site] - shadow
     return float(saving * needed_ms / saved_ms if saving < 0 < needed_ms else saving)
 
 
 @step
-def _withdraw(
-    service: int,
-    node: int,
-    arcs: Floats,
-    allowed: Mask,
-    sites: Floats,
-    pairs: Floats,
-    nodes: Floats,
-    services: Floats,
-    work: Floats,
-) -> None:
+def _withdraw(service: int, node: int, state: Arrays) -> None:
     """Take the node from the service, whose sites there go to their next choice."""
+    arcs, allowed, sites, pairs, _, _, work = state
     if not pairs[SITE_COUNT, service, node]:
         return
     placed = 0
@@ -134,27 +122,22 @@ def _withdraw(
             for index in range(placed):
                 other = int(work[_PLACED, index])
                 shadow = pairs[SHADOW, service, other]
-                saving = _saving(service, other, site, shadow, arcs, sites, services)
+                saving = _saving(service, other, site, shadow, state)
                 if saving > best and allowed[service, other, site]:
                     target, best = other, saving
             if best < 0 and target != CLOUD:
                 vcpus *= needed_ms / arcs[SAVED_MS, target, site]
             sites[SAVING, service, site] = best
-            _move(service, site, target, vcpus, sites, pairs, nodes, services)
+            _move(service, site, target, vcpus, state)
 
 
 @step
-def _queue(
-    service: int,
-    node: int,
-    arcs: Floats,
-    allowed: Mask,
-    sites: Floats,
-    nodes: Floats,
-    services: Floats,
-    work: Floats,
-) -> int:
-    """Heap the shadow prices below which a site buys all (entry 2 × site) or a share (+ 1)."""
+def _queue(service: int, node: int, state: Arrays) -> int:
+    """Build a heap of the shadow prices below which each site would move to the node.
+
+    Entry 2 × site moves all of its demand, and the next one only what meets its delay limit.
+    """
+    arcs, allowed, sites, _, nodes, services, work = state
     count, posted = _TOP, nodes[PREMIUM, node]
     for site in range(sites.shape[2]):
         saved_ms, saving = arcs[SAVED_MS, node, site], sites[SAVING, service, site]
@@ -187,17 +170,9 @@ def _sink(work: Floats, place: int, source: int, count: int) -> None:
 
 
 @step
-def _move(
-    service: int,
-    site: int,
-    target: int,
-    vcpus: float,
-    sites: Floats,
-    pairs: Floats,
-    nodes: Floats,
-    services: Floats,
-) -> float:
+def _move(service: int, site: int, target: int, vcpus: float, state: Arrays) -> float:
     """Send `vcpus` of the site to `target` in place of what it had. Returns the change in score."""
+    _, _, sites, pairs, nodes, services, _ = state
     fine = services[FINE, service]
     change = fine * max(0.0, services[SPEND, service] - services[SPARE_BUDGET, service])
     node, amount = int(sites[TARGET, service, site]), -sites[VCPUS, service, site]
@@ -221,9 +196,8 @@ def _move(
                 nodes[FREE_GB, node] -= sign * services[SIZE_GB, service]
         node, amount = target, vcpus
     sites[TARGET, service, site], sites[VCPUS, service, site] = target, vcpus
-    return float(
-        change - fine * max(0.0, services[SPEND, service] - services[SPARE_BUDGET, service])
-    )
+    overspent = max(0.0, services[SPEND, service] - services[SPARE_BUDGET, service])
+    return float(change - fine * overspent)
 
 
 @step

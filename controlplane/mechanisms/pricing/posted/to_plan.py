@@ -1,4 +1,4 @@
-"""From a solution's arrays to the plan's names, and from a previous plan back to arrays."""
+"""From a solution's arrays to a plan, which names its nodes, services and sites."""
 
 import math
 from dataclasses import asdict
@@ -7,8 +7,8 @@ import numpy as np
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.plan import Flow, NodePlan, PricingPlan, ServicePlan
+from controlplane.mechanisms.pricing.posted.refusals import refusals
 from controlplane.mechanisms.pricing.problem import Answer, Problem, Purchase
-from controlplane.mechanisms.pricing.reasons import refusals
 from controlplane.mechanisms.pricing.scenario import PricingScenario
 from controlplane.scenario.types import CLOUD
 

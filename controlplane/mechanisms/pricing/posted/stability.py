@@ -7,11 +7,10 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.admission import first_plan
-from controlplane.mechanisms.pricing.auto import at_fixed_prices
-from controlplane.mechanisms.pricing.bound import Relaxation
-from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.bound.relaxation import Relaxation
 from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, buying_order, within_quotas
+from controlplane.mechanisms.pricing.posted.first_plan import first_plan
 from controlplane.mechanisms.pricing.problem import (
     ROUNDING,
     Answer,
@@ -20,18 +19,19 @@ from controlplane.mechanisms.pricing.problem import (
     cloud_only,
     in_units,
 )
+from controlplane.mechanisms.pricing.response.best_response import Followers
 from controlplane.mechanisms.pricing.scenario import PricingPolicy
-from controlplane.mechanisms.pricing.turns import Stock, buying_order, within_quotas
+from controlplane.mechanisms.pricing.search.stages import at_fixed_prices
 
 Method = Callable[[Problem, Deadline, Solution | None], Answer]
 
 _ATTACHMENT = 0.5
-"""While amounts are re-settled, a placement is worth this share of the mean one's profit."""
+"""The reward for keeping a placement, in mean placement profits. More moves less and earns less."""
 
 
 @dataclass(frozen=True)
-class InForce:
-    """A plan in the terms of a problem, which may have other nodes, services and menus."""
+class PreviousOffers:
+    """An earlier plan's prices and offers, as arrays over today's nodes and services."""
 
     prices: Floats
     offers: Floats
@@ -43,7 +43,7 @@ class InForce:
         return self.offers > 0
 
     @classmethod
-    def of(cls, plan: PricingPlan, problem: Problem) -> "InForce":
+    def of(cls, plan: PricingPlan, problem: Problem) -> "PreviousOffers":
         listed = [plan.nodes[node].price if node in plan.nodes else None for node in problem.nodes]
         prices = in_units(np.clip(np.array(listed, dtype=float), 0.0, 1e100), problem.money_unit)
         offers, unsettled = np.zeros(problem.placeable.shape), np.ones(len(problem.services), bool)
@@ -63,7 +63,7 @@ def with_previous(
     deadline: Deadline,
 ) -> Answer:
     """The bound is on the profit of any plan, whatever its moves and price changes."""
-    before = InForce.of(previous, problem)
+    before = PreviousOffers.of(previous, problem)
     move_cost = float(in_units(policy.move_cost, problem.money_unit))
     allowed = _within_price_change(problem, before, policy, deadline.share(0.3))
     kept = _kept(allowed, before, deadline.share(0.25))
@@ -98,7 +98,7 @@ def resettled(problem: Problem, offers: Floats, deadline: Deadline) -> Solution:
     return at_fixed_prices(replace(start, solution=same).improved(start.solution), deadline)
 
 
-def _kept(problem: Problem, before: InForce, deadline: Deadline) -> Solution:
+def _kept(problem: Problem, before: PreviousOffers, deadline: Deadline) -> Solution:
     """The same prices and placements, with amounts for today's demand.
 
     A service that is new or has lost a node may be placed on any node that is on.
@@ -123,7 +123,7 @@ def _nearest(menu: Floats, price: float) -> float:
 
 
 def _within_price_change(
-    problem: Problem, before: InForce, policy: PricingPolicy, deadline: Deadline
+    problem: Problem, before: PreviousOffers, policy: PricingPolicy, deadline: Deadline
 ) -> Problem:
     """The menus cut down to the allowed change. A price may fall further if that admits more."""
     if policy.max_price_change is None:

@@ -1,23 +1,24 @@
 """The state of the search with quotas: posted prices, shadow prices and what follows from them.
 
-Its score is the profit with soft limits. A node's load may pass its capacity, but earns nothing
-there, since quotas can be cut. Around full load the margin fades out over a `width` of vCPUs, which
-lets load flow between nodes, and a toll on each node keeps the load centred on the capacity.
+Its score is the profit with soft limits. A node's load may pass its capacity, but the excess earns
+nothing, since quotas can be cut. Near full load the margin fades out gradually, which lets load
+flow between nodes. A toll on each node keeps its load centred on its capacity.
+
+Demand moves in *atoms*. An atom is one site's demand, or an equal part of it if sites are large.
 """
 
 import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices, Mask
-from controlplane.mechanisms.pricing import sweep as s
-from controlplane.mechanisms.pricing.follower import jitter
 from controlplane.mechanisms.pricing.problem import Problem
+from controlplane.mechanisms.pricing.response.best_response import jitter
+from controlplane.mechanisms.pricing.search import shadow_kernel as s
 
-Snapshot = list[Floats]
-
-_MOST_ATOMS = 64
-_ATOMS_PER_NODE = 30
-_NOISE = 1 << 15
-_TOLL_RATE = 0.05
+_MOST_ATOMS = 64  # Sites are split into this many at most. More pack tighter, but slow each step.
+_ATOMS_PER_NODE = 30  # How many should fill a typical node. More also pack tighter and cost time.
+_NOISE = 1 << 15  # Random numbers drawn ahead. More repeat less often, but crowd the CPU's cache.
+_TOLL_RATE = 0.05  # A higher rate brings a node's load to its capacity sooner, but overshoots.
+_LEAST_MARGIN = 0.01  # A floor, in typical margins. More stiffens poor nodes beyond their worth.
 
 
 class ShadowPrices:
@@ -25,15 +26,18 @@ class ShadowPrices:
         self.problem, self._random = problem, random
         self.prices = np.full(len(problem.nodes), np.nan)
         self._split_sites(admitted)
-        self._pairs = np.zeros((4, *problem.placement_cost.shape))
+        self._pairs = np.zeros((len(s.PAIR_LAYERS), *problem.placement_cost.shape))
         self._pairs[s.PLACEMENT_COST] = problem.placement_cost
-        self._nodes = np.zeros((8, len(problem.nodes)))
+        self._nodes = np.zeros((len(s.NODE_ROWS), len(problem.nodes)))
         self._nodes[s.FREE_GB], self._nodes[s.CAPACITY] = -np.inf, problem.vcpus
-        self._services = np.zeros((6, len(problem.services)))
+        self._services = np.zeros((len(s.SERVICE_ROWS), len(problem.services)))
         self._services[s.SPARE_BUDGET] = problem.spare_budget * admitted
         self._services[s.DELAY_PENALTY] = problem.delay_penalty
         self._services[s.SIZE_GB], self._services[s.DEPENDENT] = problem.size_gb, problem.dependent
-        self._work = np.zeros((s.WORK_ROWS, 2 * self._sites.shape[2] + len(problem.nodes)))
+        work = np.zeros((len(s.WORK_ROWS), 2 * self._sites.shape[2] + len(problem.nodes)))
+        self._arrays = s.Arrays(
+            self._arcs, self._allowed, self._sites, self._pairs, self._nodes, self._services, work
+        )
         self._noise = random.gumbel(size=2 * _NOISE)
         margins = problem.highest_prices - problem.cost_per_vcpu
         self._margin = float(np.median(margins[margins > 0])) if (margins > 0).any() else 1.0
@@ -60,7 +64,7 @@ class ShadowPrices:
             problem.eligible & (problem.saved_ms >= needed_ms[:, None]) & admitted[:, None, None]
         )
         self._allowed = np.ascontiguousarray(allowed[..., atoms]) if copies > 1 else allowed
-        self._sites = np.zeros((5, len(demand), len(atoms)))
+        self._sites = np.zeros((len(s.SITE_LAYERS), len(demand), len(atoms)))
         self._sites[s.TARGET], self._sites[s.DEMAND] = s.CLOUD, demand[:, atoms] / copies
         self._sites[s.NEEDED_MS] = needed_ms[:, atoms]
         self._sites[s.SAVING] = np.where(needed_ms[:, atoms] > 0, s.NO_WAY, 0.0)
@@ -83,14 +87,14 @@ class ShadowPrices:
         return np.where(self.placed, self._pairs[s.BOUGHT], 0.0)
 
     def set_softness(self, width_atoms: float, fine_margins: float) -> None:
-        """The width of the fade at full load, and the fine for each vCPU of a broken limit."""
+        """Set over how many atoms a margin fades, and the fine for each vCPU of a broken limit."""
         self._width = width_atoms * self.atom
         self._nodes[s.STIFFNESS] = self._stiffness(self._nodes[s.MARGIN])
         self._fine = fine_margins * max(self._margin, 1.0)
         self._services[s.FINE] = self._fine
 
     def _stiffness(self, margins: Floats) -> Floats:
-        return np.maximum(margins, 0.01 * self._margin) / self._width
+        return np.maximum(margins, _LEAST_MARGIN * self._margin) / self._width
 
     def set_price(self, node: int, price: float) -> None:
         """Empty the node and post `price`, or switch it off for NaN."""
@@ -122,18 +126,8 @@ class ShadowPrices:
 
     def visit(self, pairs: Indices, temperature: float) -> None:
         """Draw new shadow prices for `pairs`, which are flat indices by service and node."""
-        s.sweep(
-            pairs,
-            self._noise[self._random.integers(_NOISE) :],
-            temperature * self.stake,
-            self._arcs,
-            self._allowed,
-            self._sites,
-            self._pairs,
-            self._nodes,
-            self._services,
-            self._work,
-        )
+        noise = self._noise[self._random.integers(_NOISE) :]
+        s.redraw(pairs, noise, temperature * self.stake, self._arrays)
 
     def adjust_tolls(self) -> None:
         nodes = self._nodes
@@ -152,13 +146,13 @@ class ShadowPrices:
         broken += self._sites[s.DEMAND][self._sites[s.SAVING] == s.NO_WAY].sum()
         return float(profit - self.problem.placement_cost[placed].sum() - self._fine * broken)
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> list[Floats]:
         return [part.copy() for part in self._changing()]
 
-    def restore(self, snapshot: Snapshot) -> None:
+    def restore(self, snapshot: list[Floats]) -> None:
         for part, saved in zip(self._changing(), snapshot, strict=True):
             part[...] = saved
 
-    def _changing(self) -> Snapshot:
+    def _changing(self) -> list[Floats]:
         sites, pairs = self._sites[: s.DEMAND], self._pairs[: s.PLACEMENT_COST]
         return [sites, pairs, self._nodes, self._services, self.prices]

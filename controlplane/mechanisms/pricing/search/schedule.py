@@ -9,11 +9,11 @@ from controlplane.mechanisms.interface import Deadline
 A = TypeVar("A")
 B = TypeVar("B")
 
-_GRACE = 0.1
+_GRACE = 0.1  # The clock ignores this share of the time. More repeats better, but cools in a rush.
 
 
 def paced(rounds: int, deadline: Deadline) -> Iterator[float]:
-    """For each round the progress from 0 to 1, by count or by the clock, whichever is further.
+    """Yield each round's progress from 0 to 1, by count or by the clock, whichever is further.
 
     The clock starts late, so a search that has time enough never depends on it.
     """
@@ -26,7 +26,7 @@ def paced(rounds: int, deadline: Deadline) -> Iterator[float]:
 
 
 def between(start: float, end: float, progress: float) -> float:
-    """Geometric interpolation."""
+    """The value that is `progress` of the way from `start` to `end`, on a logarithmic scale."""
     return float(start * (end / start) ** progress)
 
 

@@ -9,19 +9,24 @@ import numpy as np
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.linear import Result, Status
-from controlplane.mechanisms.pricing import selection
-from controlplane.mechanisms.pricing.admission import Start
-from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.leader import Leader, decode_prices, formulate, profit_terms
+from controlplane.mechanisms.pricing.exact import choose_offers
+from controlplane.mechanisms.pricing.exact.platform_program import (
+    Leader,
+    decode_prices,
+    formulate,
+    profit_terms,
+)
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, within_quotas
+from controlplane.mechanisms.pricing.posted.first_plan import Start
 from controlplane.mechanisms.pricing.problem import PROVEN, Answer, Problem, Solution, best_of
-from controlplane.mechanisms.pricing.turns import Stock, within_quotas
+from controlplane.mechanisms.pricing.response.best_response import Followers
 
 Conditions = Callable[[Leader], None]
 
 _ARCS_PER_S = 5_000
 """A program with more arcs than this for each second cannot even be loaded and presolved."""
-_SOLVER_SHARE = 0.92
-_WAITING_SHARE = 0.97
+# Shares of the time for the solver, and for waiting on it. More prove more, but risk being late.
+_SOLVER_SHARE, _WAITING_SHARE = 0.92, 0.97
 
 
 def solve_program(
@@ -49,9 +54,8 @@ def solve_program(
     if result.solved:
         best = best_of(best, _decode(leader, result.values))
     bound = max(cutoff, result.bound)
-    believed = problem.well_scaled and bound >= best.profit - 10 * PROVEN * max(
-        abs(best.profit), 1.0
-    )
+    slack = 10 * PROVEN * max(abs(best.profit), 1.0)
+    believed = problem.well_scaled and bound >= best.profit - slack
     return Answer(best, bound if believed else math.inf, most_admitted)
 
 
@@ -121,9 +125,8 @@ def _decode(leader: Leader, values: Floats) -> Solution | None:
     followers, prices = Followers(problem), decode_prices(leader, values)
     placed = (values[leader.placed] > 0.5) & ~np.isnan(prices)
     if problem.quotas:
-        quotas = (
-            values[leader.bought] * placed * (values[leader.bought] > 1e-7 * problem.vcpus.min())
-        )
+        bought = values[leader.bought]
+        quotas = bought * placed * (bought > 1e-7 * problem.vcpus.min())
         return within_quotas(followers, prices, quotas, Deadline(math.inf)).solution()
     admitted = np.flatnonzero(values[leader.admitted] > 0.5).tolist()
-    return selection.settle(followers, prices, {s: np.flatnonzero(placed[s]) for s in admitted})
+    return choose_offers.settle(followers, prices, {s: np.flatnonzero(placed[s]) for s in admitted})

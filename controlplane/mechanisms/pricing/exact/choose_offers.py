@@ -13,8 +13,8 @@ import numpy as np
 from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.linear import Program, Status
-from controlplane.mechanisms.pricing.follower import Followers, add_flows, purchase_of
 from controlplane.mechanisms.pricing.problem import Purchase, Solution
+from controlplane.mechanisms.pricing.response.best_response import Followers, add_flows, purchase_of
 
 _OVERLOAD = 1e-8
 

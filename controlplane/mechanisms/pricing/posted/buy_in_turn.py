@@ -10,7 +10,6 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.follower import Followers
 from controlplane.mechanisms.pricing.problem import (
     ROUNDING,
     Problem,
@@ -18,6 +17,7 @@ from controlplane.mechanisms.pricing.problem import (
     Solution,
     cloud_only,
 )
+from controlplane.mechanisms.pricing.response.best_response import Followers
 
 CRUMB = 1e-9
 """This share of a node is too little to offer."""
@@ -77,7 +77,7 @@ class Stock:
         return float(self.margins[nodes] @ vcpus - costs.sum())
 
     def shortlists(self, service: int, ranked: Indices) -> Iterator[Indices]:
-        """Ever longer heads of `ranked`, from one with twice the vCPUs that the service wants."""
+        """The first nodes of `ranked`: enough for twice the demand, and then ever more."""
         enough = 2 * self.problem.demand[service].sum()
         count = int(np.searchsorted(np.cumsum(self.vcpus[ranked]), enough)) + 1
         while count < len(ranked):
@@ -103,7 +103,7 @@ class Stock:
 
 
 def buying_order(problem: Problem) -> Indices:
-    """Those that depend on the edge by priority, then the rest; the least sensitive first."""
+    """Dependent services go first, by priority. Among equals, the lowest delay penalty does."""
     rank = np.where(problem.dependent, -problem.priority, np.inf)
     return np.lexsort((problem.delay_penalty, rank))
 

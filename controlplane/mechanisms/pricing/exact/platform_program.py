@@ -1,7 +1,7 @@
 """The platform's side of the mixed-integer programs: prices, placements and feasible flows.
 
 On its own this is a relaxation, in which the platform also picks what each service buys.
-`optimality` adds the conditions that make those purchases best responses.
+`response_conditions` adds the conditions that make those purchases best responses.
 """
 
 from dataclasses import dataclass

@@ -13,17 +13,26 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.pace import between, paced
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, buying_order, without_losses
 from controlplane.mechanisms.pricing.problem import ROUNDING, Problem, Solution, best_of
-from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
+from controlplane.mechanisms.pricing.response.best_response import Followers
+from controlplane.mechanisms.pricing.search.schedule import between, paced
 
-_MOVES_PER_ROUND = 20
-_MOST_REMEMBERED = 200_000
-_COLD = 0.004
-_LIGHT_FINE, _HEAVY_FINE = 0.3, 5.0
-_PRICE_MOVE_SHARE = 0.15
-_TRADE_SHARE = 0.08
+_MOVES_PER_ROUND = 20  # At one temperature. More save a little time, but cool in coarser steps.
+_MOST_REMEMBERED = 200_000  # Responses. More save solving them again, and take more memory.
+_COLD = 0.004  # The last temperature. Hotter explores to the end, but settles less well.
+_LIGHT_FINE, _HEAVY_FINE = 0.3, 5.0  # In top prices. Heavier ends overloads, but blocks detours.
+# A priority's reward is this many times the next one's, for so many ranks. More keeps priorities
+# stricter, but drowns the profit in the score.
+_PRIORITY_FACTOR, _MOST_RANKS = 3.0, 8
+# The chances of each kind of move. Raising one takes moves from the others. A move that changes
+# more can leave a local optimum, but is slower and is rejected more often.
+_TRADE_SHARE = 0.08  # Two nodes trade all their tenants.
+_PRICE_MOVE_SHARE, _EVICT_SHARE = 0.15, 0.5  # A node is repriced; it then also loses its tenants.
+_DROP_ONE_BELOW, _DROP_ALL_BELOW = 0.45, 0.55  # A service that gains a node gives up one, or all.
+_RIVAL_SHARE = 0.6  # It displaces a tenant of that node.
+_SWAP_ALL_SHARE, _HAND_OVER_SHARE = 0.25, 0.8  # They swap all nodes; or the rival gets the dropped.
+_RESCUE_SHARE, _RESCUE_NODES = 0.5, 3  # A refused service is offered this many more nodes at once.
 
 
 class _Response(NamedTuple):
@@ -38,7 +47,7 @@ _Move = tuple[list[float], dict[int, set[int]]]
 
 
 class OfferSearch:
-    """Plain lists, because a move touches only a few numbers."""
+    """The state is in plain lists, which beat arrays when a move touches only a few numbers."""
 
     def __init__(self, problem: Problem, candidates: Mask, seed: int) -> None:
         self._problem, self._followers = problem, Followers(problem)
@@ -57,7 +66,7 @@ class OfferSearch:
         self._stake = self._price * (float(np.median(bought)) if bought.size else 1.0)
         self._rewards = np.zeros(len(candidates))
         for rank, members in enumerate(reversed(problem.classes)):
-            self._rewards[members] = 3.0 ** min(rank, 8)
+            self._rewards[members] = _PRIORITY_FACTOR ** min(rank, _MOST_RANKS)
         self._rewards *= max(self._stake, problem.fixed_cost.max(initial=0.0))
         self._fine = 0.0
 
@@ -91,10 +100,8 @@ class OfferSearch:
         self._overloaded, self._profit, self._admissions = 0, 0.0, start.admissions
         for service, purchase in enumerate(start.purchases):
             if purchase:
-                self._hold(
-                    service,
-                    _Response(tuple(purchase.nodes.tolist()), tuple(purchase.vcpus.tolist()), True),
-                )
+                nodes, vcpus = tuple(purchase.nodes.tolist()), tuple(purchase.vcpus.tolist())
+                self._hold(service, _Response(nodes, vcpus, True))
         self._profit = start.profit
 
     def _try_move(self, temperature: float) -> bool:
@@ -134,18 +141,15 @@ class OfferSearch:
         """A service gains or loses a node, perhaps at a new price or in exchange with a rival."""
         choose, draw = self._random.choice, self._random.random
         service, node = choose(self._pairs)
-        price, own, tenants = (
-            self._prices[node],
-            set(self._held[service].nodes),
-            self._tenants[node],
-        )
+        price, tenants = self._prices[node], self._tenants[node]
+        own = set(self._held[service].nodes)
         prices, offers, kind = self._prices, {}, draw()
         if kind < _PRICE_MOVE_SHARE or self._highest[service, node] < price:
             prices = list(prices)
             prices[node] = choose(
                 [p for p in self._menus[node] if p <= self._highest[service, node]]
             )
-            evict = draw() < 0.5
+            evict = draw() < _EVICT_SHARE
             offers = {t: set(self._held[t].nodes) - ({node} if evict else set()) for t in tenants}
             offers[service] = own | {node}
         elif node in own:
@@ -153,23 +157,25 @@ class OfferSearch:
         else:
             dropped = set(self._dropped(own))
             offers[service] = (own - dropped) | {node}
-            if tenants and draw() < 0.6:
+            if tenants and draw() < _RIVAL_SHARE:
                 rival = choose(sorted(tenants))
                 theirs = set(self._held[rival].nodes)
-                if draw() < 0.25:
+                if draw() < _SWAP_ALL_SHARE:
                     offers = {service: theirs, rival: own}
                 else:
-                    offers[rival] = (theirs - {node}) | (dropped if draw() < 0.8 else set())
+                    offers[rival] = (theirs - {node}) | (
+                        dropped if draw() < _HAND_OVER_SHARE else set()
+                    )
         for other in offers:
-            if not self._held[other].admitted and draw() < 0.5:
-                offers[other].update(choose(self._pairs)[1] for _ in range(3))
+            if not self._held[other].admitted and draw() < _RESCUE_SHARE:
+                offers[other].update(choose(self._pairs)[1] for _ in range(_RESCUE_NODES))
         return prices, offers
 
     def _dropped(self, own: set[int]) -> Iterator[int]:
         kind = self._random.random()
-        if own and kind < 0.45:
+        if own and kind < _DROP_ONE_BELOW:
             yield self._random.choice(sorted(own))
-        elif kind < 0.55:
+        elif kind < _DROP_ALL_BELOW:
             yield from own
 
     def _respond(self, service: int, offered: set[int]) -> _Response:
@@ -215,11 +221,8 @@ class OfferSearch:
         self._held[service] = response
         self._profit += earned
         if response.admitted != old.admitted:
-            earned += (
-                self._rewards[service]
-                * (1 if response.admitted else -1)
-                * (1 + self._fine / self._price)
-            )
+            reward = self._rewards[service] * (1 + self._fine / self._price)
+            earned += reward if response.admitted else -reward
         return earned - excess
 
     def _solution(self, held: list[_Response], prices: list[float]) -> Solution:
@@ -228,4 +231,4 @@ class OfferSearch:
         for service in order:
             nodes = np.array(held[service].nodes, dtype=np.intp)
             stock.give(service, stock.offer(service, nodes[stock.room(service)[nodes]]))
-        return serve_in_turn(stock, (), Deadline(0))
+        return without_losses(stock)

@@ -1,9 +1,8 @@
-"""An upper bound on profit at any size, and the prices that come with it.
+"""The relaxation with tolls, whose value is an upper bound on the profit.
 
-The relaxation lets the platform choose the flows, as long as a site buys only where it prefers the
-node to the cloud, or as far as a limit may force it to. Tolls on demand, budgets, capacity and cuts
-then split it by node: each takes the price at which the demand that still pays earns it most. Any
-tolls give a valid bound. L-BFGS lowers a smoothed form of it, with less smoothing at each stage.
+An *offer* is one node at one price. A *lot* is the part of one service's demand that is free to
+choose, or the part that a limit may force onto nodes. The bound has corners, so L-BFGS lowers a
+smoothed form of it, with less smoothing at each stage.
 """
 
 import math
@@ -16,19 +15,24 @@ from scipy.optimize import Bounds, minimize
 
 from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.bound.swap_cuts import swap_cuts
 from controlplane.mechanisms.pricing.compiled import vector_kernel
-from controlplane.mechanisms.pricing.envy import envy_cuts
 from controlplane.mechanisms.pricing.problem import ROUNDING, Problem
 
-# Smoothing at each stage, as a share of a typical margin.
+# Smoothing at each stage, in typical margins. More converges sooner, but to a looser bound.
 _ROUGH = (1.0, 0.3, 0.1, 0.03)
 _FINE = (0.01, 0.003, 0.001, 0.0003)
 _WITH_CUTS = (0.01, 0.01, 0.01, 0.003, 0.003, 0.001)
-_STEPS_PER_STAGE = 70
-_MOST_ARCS_WITH_CUTS = 600_000
-_MOST_SITES_WITH_CUTS = 300
-"""Finding cuts compares every pair of a service's sites."""
-_BANDS = 16
+_STEPS_PER_STAGE = 70  # More tighten the bound, and leave less time for the search.
+# Higher limits tighten larger pools' bounds, but finding cuts compares every pair of sites.
+_MOST_ARCS_WITH_CUTS, _MOST_SITES_WITH_CUTS = 600_000, 300
+_BANDS = 16  # A longer menu is merged into this many offers. More are tighter, but slower.
+
+# The rows of `offers`: the price less the cloud's, the same less an allowance for rounding, the
+# margin after the capacity toll, and the offer's weight among those of its node.
+_PREMIUM, _ASKED, _MARGIN, _WEIGHT = range(4)
+# The rows of `lots`. The most that a lot pays is also counted from the cloud's price.
+_DELAY_PENALTY, _MOST_PAID, _BUDGET_TOLL, _FORCED = range(4)
 
 
 @vector_kernel
@@ -46,23 +50,20 @@ def _scan(
     by_lot: Floats,
     by_site: Floats,
 ) -> None:
-    """Sell each offer (a node at one price) every vCPU that pays more than its tolls.
+    """Sell each offer every vCPU that pays more than its tolls, and add up the weighted sales.
 
-    A lot is one service's demand, either free or forced. The rows of `offers` are the price over
-    the cloud's, the same to compare with, the margin after the capacity toll, and a weight. Those
-    of `lots` are the delay penalty, the most it pays, the budget's toll, and whether it is forced.
-    Writes each offer's smoothed gain, exact gain and vCPUs, and adds up the weighted sales.
-    `tolls` and `by_site` are by lot, offer and site, with one offer standing for all if need be.
+    `by_offer` receives each offer's smoothed gain, exact gain and vCPUs sold. `tolls` and `by_site`
+    are by lot, offer and site. While there are no cuts, a single offer stands for all in them.
     """
     for offer in range(len(offer_nodes)):
-        node, premium, weight = offer_nodes[offer], offers[0, offer], offers[3, offer]
+        node, premium, weight = offer_nodes[offer], offers[_PREMIUM, offer], offers[_WEIGHT, offer]
         smooth, exact, sold, layer = 0.0, 0.0, 0.0, offer % tolls.shape[1]
         for lot in range(len(lot_services) if weight > 0 else 0):
-            if offers[1, offer] > lots[1, lot]:
+            if offers[_ASKED, offer] > lots[_MOST_PAID, lot]:
                 continue
-            service, margin = lot_services[lot], offers[2, offer] - lots[2, lot] * premium
-            penalty, asked, forced = lots[0, lot], offers[1, offer], lots[3, lot] > 0
-            taken = 0.0
+            margin = offers[_MARGIN, offer] - lots[_BUDGET_TOLL, lot] * premium
+            penalty, forced = lots[_DELAY_PENALTY, lot], lots[_FORCED, lot] > 0
+            service, asked, taken = lot_services[lot], offers[_ASKED, offer], 0.0
             for site in range(tolls.shape[2]):
                 wanted = (penalty * saved_ms[node, site] >= asked) | forced
                 vcpus = lot_vcpus[lot, site] * (wanted & eligible[service, node, site])
@@ -203,7 +204,7 @@ class Relaxation:
         on_arcs = np.broadcast_to(self._arc_tolls(self._tolls), shape).copy()
         _, _, sales = self._sell(self._tolls, on_arcs, smoothing, self._weights)
         blocks = [
-            envy_cuts(self._problem, service, self._nodes, self._asked, sold)
+            swap_cuts(self._problem, service, self._nodes, self._asked, sold)
             for service, sold in zip(self._services.tolist(), sales, strict=True)
         ]
         new = sparse.block_diag(blocks, format="csr")
@@ -230,7 +231,7 @@ class Relaxation:
         self, tolls: Floats, on_arcs: Floats, smoothing: float, weights: Floats
     ) -> tuple[Floats, Floats, Floats]:
         _, on_budget, on_capacity, _ = np.split(tolls, self._splits)
-        self._lots[2] = on_budget[self._services]
+        self._lots[_BUDGET_TOLL] = on_budget[self._services]
         sales = np.zeros((3, len(weights))), np.zeros(len(self._services)), np.zeros(on_arcs.shape)
         _scan(
             self._nodes,

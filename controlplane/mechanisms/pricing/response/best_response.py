@@ -7,10 +7,10 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.linear import Program, Status
-from controlplane.mechanisms.pricing import simplex
 from controlplane.mechanisms.pricing.problem import ROUNDING, Problem, Purchase
+from controlplane.mechanisms.pricing.response import simplex
 
-_FALLBACK_S = 2.0
+_FALLBACK_S = 2.0  # For GLOP. More rescues harder programs, but may overrun the deadline.
 
 
 @lru_cache(maxsize=4)
@@ -96,20 +96,14 @@ class Followers:
             self._inverse,
         )
         if status == simplex.STALLED:
-            return self._solve_with_glop(service, nodes, prices, limits, charges, delay_penalty)
+            savings = delay_penalty * problem.saved_ms[nodes] - charges[:, None]
+            return self._solve_with_glop(service, nodes, prices, limits, savings)
         return status == simplex.SOLVED
 
     def _solve_with_glop(
-        self,
-        service: int,
-        nodes: Indices,
-        prices: Floats,
-        limits: Floats,
-        charges: Floats,
-        delay_penalty: float,
+        self, service: int, nodes: Indices, prices: Floats, limits: Floats, savings: Floats
     ) -> bool:
         problem, program = self.problem, Program()
-        savings = delay_penalty * problem.saved_ms[nodes] - charges[:, None]
         flows = add_flows(program, problem, service, nodes, prices, limits)
         program.reward(flows, savings)
         result = program.solve(_FALLBACK_S)

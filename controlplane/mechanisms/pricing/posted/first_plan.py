@@ -12,12 +12,16 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, buying_order, serve_in_turn
 from controlplane.mechanisms.pricing.problem import Problem, Solution, best_of, cloud_only
-from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
+from controlplane.mechanisms.pricing.response.best_response import Followers
 
-_PACKING_ROUNDS = 8
-_LEVELS_TRIED = 5
+_PACKING_ROUNDS = 8  # More may admit more services, but delay the first plan of a crowded pool.
+_LEVELS_TRIED = 5  # More price levels give a better first plan, later.
+_LIKELY_LEVEL = 0.7  # Levels are tried outward from this point of the menu, in case time runs out.
+_FULL = 0.01  # A node with less than this share left is full. More steers away from more nodes.
+_AVOIDANCE = 1.2  # A full node looks this much dearer next round. More acts sooner but overshoots.
+_PROMOTION = 0.7  # Scales a refused service's place in the queue. Less helps it at others' cost.
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ def first_plan(problem: Problem, deadline: Deadline) -> Start:
     order = [service for service in buying_order(problem) if needs[service] < math.inf]
     pricing = deadline.share(0.1)
     levels = min(_LEVELS_TRIED, max(map(len, problem.menus), default=0))
-    for level in sorted(np.linspace(1, 0, levels), key=lambda level: abs(level - 0.7)):
+    for level in sorted(np.linspace(1, 0, levels), key=lambda level: abs(level - _LIKELY_LEVEL)):
         prices = np.array(
             [m[round(level * (len(m) - 1))] if m.size else np.nan for m in problem.menus]
         )
@@ -89,9 +93,9 @@ def _pack(followers: Followers, needs: Floats, deadline: Deadline) -> Solution:
                 _admit(stock, service, scarcity, few_nodes=attempt % 2 == 0)
         packed = stock.solution()
         best = best_of(best, packed)
-        scarcity[stock.vcpus < 0.01 * problem.vcpus] *= 1.2
+        scarcity[stock.vcpus < _FULL * problem.vcpus] *= _AVOIDANCE
         if attempt % 2:
-            handicap[~packed.admitted] *= 0.7
+            handicap[~packed.admitted] *= _PROMOTION
     return best
 
 
@@ -99,9 +103,8 @@ def _admit(stock: Stock, service: int, scarcity: Floats, few_nodes: bool) -> Non
     """Give the service the least that it can live on. Few nodes save storage; many save vCPUs."""
     problem, followers, prices = stock.problem, stock.followers, stock.prices
     nodes = np.flatnonzero(stock.room(service))
-    saved_ms = (problem.saved_ms[nodes] * problem.eligible[service, nodes]) @ problem.demand[
-        service
-    ]
+    reach_ms = problem.saved_ms[nodes] * problem.eligible[service, nodes]
+    saved_ms = reach_ms @ problem.demand[service]
     ranked = nodes[np.argsort(-saved_ms / scarcity[nodes], kind="stable")]
     for offered in stock.shortlists(service, ranked) if few_nodes else [ranked]:
         need = followers.least_need(

@@ -1,4 +1,7 @@
-"""The search with quotas: anneal the shadow prices, and try posted prices one or two at a time."""
+"""The search with quotas: anneal the shadow prices, and try posted prices one or two at a time.
+
+A chain runs `warm_up`, `try_prices` and `cool_down` in that order, and `solution` reads its plan.
+"""
 
 from collections.abc import Sequence
 
@@ -6,26 +9,35 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.pace import between, paced
+from controlplane.mechanisms.pricing.posted.buy_in_turn import (
+    buying_order,
+    serve_in_turn,
+    within_quotas,
+)
 from controlplane.mechanisms.pricing.problem import Problem, Solution
-from controlplane.mechanisms.pricing.shadow import ShadowPrices
-from controlplane.mechanisms.pricing.turns import buying_order, serve_in_turn, within_quotas
+from controlplane.mechanisms.pricing.response.best_response import Followers
+from controlplane.mechanisms.pricing.search.schedule import between, paced
+from controlplane.mechanisms.pricing.search.shadow_prices import ShadowPrices
 
 Odds = Sequence[tuple[Floats, Floats]]
 
-_ROUNDS = 100
-_TRIALS_PER_ROUND = 10
-_GUIDED_TRIALS = 5
-# At the start, while prices are tried, and at the end: the fade at full load, in atoms.
+_ROUNDS = 100  # Of warming up, and of cooling down. More pack better, but leave less for trials.
+_TRIALS_PER_ROUND = 10  # More spend more of the time on prices, judged by staler tolls.
+_GUIDED_TRIALS = 5  # Of those, how many follow the tolls. More find clear gains, but explore less.
+# The atoms over which a margin fades. Wider lets load move more freely, but misjudges the profit.
 _WIDEST, _WIDE, _NARROW, _NARROWEST = 60.0, 40.0, 10.0, 0.5
-_HOT, _MILD, _COLD = 0.15, 0.02, 0.004
-_LIGHT_FINE, _HEAVY_FINE = 2.0, 100.0
-_TOLERATED_LOSS = 0.15
-_SWAP_SHARE = 0.4
-_LEAST_CHANCE = 0.05
-_NEW_PAIR_SHARE = 0.1
-_SETTLING_PASSES = 5
+_HOT, _MILD, _COLD = 0.15, 0.02, 0.004  # Hotter escapes poor placements, but undoes good ones.
+_LIGHT_FINE, _HEAVY_FINE = 2.0, 100.0  # In margins. Heavier keeps the limits, but blocks detours.
+_TOLERATED_LOSS = 0.15  # At the first trial. More escapes poor prices, but drifts from good ones.
+_SWAP_SHARE = 0.4  # More swaps match prices to nodes, but leave fewer trials to change the mix.
+_LIKELY_SHARE = 0.5  # More jumps to the bound's prices leave fewer single steps along the menu.
+_LEAST_CHANCE = 0.05  # Of a price that the bound dislikes. More finds its errors but wastes trials.
+_MOST_DRAWS = 50  # For one proposal. More skip fewer trials, but spin where no change is likely.
+_SETTLING_PASSES = 5  # More judge a new price more fairly, and make each trial slower.
+_PATIENCE = 4  # A trial must be on course to win within this many passes. More is fairer, slower.
+_NEW_PAIR_SHARE = 0.1  # Of full nodes that a trial revisits. More is also fairer and slower.
+# A round visits one in so many possible placements, or the least. More visits find more, slowly.
+_ONE_PAIR_IN, _LEAST_PAIRS = 5, 20
 
 
 class QuotaSearch:
@@ -52,12 +64,8 @@ class QuotaSearch:
                 if deadline.expired():
                     return
                 if changes := (trial < _GUIDED_TRIALS and self._promising()) or self._propose(odds):
-                    tolerance = (
-                        _TOLERATED_LOSS
-                        * (1 - progress)
-                        * self.state.stake
-                        * self._random.exponential()
-                    )
+                    loss = _TOLERATED_LOSS * (1 - progress) * self.state.stake
+                    tolerance = loss * self._random.exponential()
                     score = self._trial(changes, score, tolerance)
 
     def cool_down(self, deadline: Deadline) -> None:
@@ -75,12 +83,14 @@ class QuotaSearch:
         return serve_in_turn(stock, refused, deadline)
 
     def _round(self, temperature: float) -> None:
-        """Visit every placement a few times, and some of the pairs that could become one."""
+        """Visit every placement, and a sample of the pairs that could become one."""
         state, random = self.state, self._random
         wanted = np.flatnonzero(state.wanted)
         placed = np.flatnonzero(state.placed)
         if wanted.size:
-            others = random.choice(wanted, max(len(placed), len(wanted) // 5, 20))
+            others = random.choice(
+                wanted, max(len(placed), len(wanted) // _ONE_PAIR_IN, _LEAST_PAIRS)
+            )
             state.visit(random.permutation(np.append(placed, others)), temperature)
             state.adjust_tolls()
 
@@ -100,7 +110,7 @@ class QuotaSearch:
     def _propose(self, odds: Odds) -> dict[int, float]:
         """New prices for one node, or for two that trade places. Likely prices come up more."""
         random, prices = self._random, self.state.prices
-        for _ in range(50):
+        for _ in range(_MOST_DRAWS):
             node, other = random.integers(len(prices), size=2).tolist()
             if random.random() < _SWAP_SHARE:
                 changes = {node: prices[other], other: prices[node]}
@@ -114,7 +124,7 @@ class QuotaSearch:
 
     def _nearby_price(self, node: int, likely: Floats) -> float:
         menu, price = self.state.problem.menus[node], self.state.prices[node]
-        if np.isnan(price) or self._random.random() < 0.5:
+        if np.isnan(price) or self._random.random() < _LIKELY_SHARE:
             return float(self._random.choice(likely))
         level = np.searchsorted(menu, price) + self._random.choice((-1, 1))
         return float(menu[np.clip(level, 0, len(menu) - 1)])
@@ -151,7 +161,7 @@ class QuotaSearch:
             reached = state.score()
             if reached > score - tolerance:
                 return reached
-            if reached + 4 * (reached - last) < score:  # It is closing in too slowly.
+            if reached + _PATIENCE * (reached - last) < score:
                 break
             last = reached
         state.restore(before)

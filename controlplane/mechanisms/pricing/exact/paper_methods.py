@@ -3,17 +3,17 @@
 from dataclasses import replace
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.admission import first_plan
-from controlplane.mechanisms.pricing.bound import Relaxation
-from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.milp import solve_program
-from controlplane.mechanisms.pricing.optimality import (
+from controlplane.mechanisms.pricing.bound.relaxation import Relaxation
+from controlplane.mechanisms.pricing.exact.milp import solve_program
+from controlplane.mechanisms.pricing.exact.response_conditions import (
     add_complementary_slackness,
     add_strong_duality,
 )
-from controlplane.mechanisms.pricing.polish import top_up
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, buying_order, serve_in_turn
+from controlplane.mechanisms.pricing.posted.first_plan import first_plan
 from controlplane.mechanisms.pricing.problem import Answer, Problem, Solution, best_of
-from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
+from controlplane.mechanisms.pricing.response.best_response import Followers
+from controlplane.mechanisms.pricing.search.polish import top_up
 
 
 def by_kkt(problem: Problem, deadline: Deadline, known: Solution | None = None) -> Answer:

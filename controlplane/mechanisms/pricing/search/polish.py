@@ -6,9 +6,9 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.posted.buy_in_turn import CRUMB, Stock, buying_order
 from controlplane.mechanisms.pricing.problem import Purchase, Solution, best_of
-from controlplane.mechanisms.pricing.turns import CRUMB, Stock, buying_order
+from controlplane.mechanisms.pricing.response.best_response import Followers
 
 _NEW_NODES_TRIED = 3
 _MOST_PASSES = 10

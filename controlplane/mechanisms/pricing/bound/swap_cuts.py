@@ -16,12 +16,12 @@ from scipy import sparse
 from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.pricing.problem import Problem
 
-_THRESHOLDS = 24
-_LEAST_VIOLATION = 0.05
-_CUTS_PER_SITE = 2
+_THRESHOLDS = 24  # Values of t that are tried. More find deeper cuts, but take more memory.
+_LEAST_VIOLATION = 0.05  # A higher floor keeps fewer cuts, which is quicker but looser.
+_CUTS_PER_SITE = 2  # More tighten the bound in fewer stages, but slow each stage.
 
 
-def envy_cuts(
+def swap_cuts(
     problem: Problem, service: int, nodes: Indices, premiums: Floats, sales: Floats
 ) -> sparse.csr_array:
     """Rows ≤ 0 over `sales` (vCPUs by offer and site, flattened) that it violates.
@@ -50,10 +50,8 @@ def envy_cuts(
     thresholds = step * (violations[far, near].argmax(axis=1) + 0.01)
     usable = np.isfinite(value[:, far])
     gains = value[:, near] - np.where(usable, value[:, far], np.inf)
-    left, right = (
-        np.nonzero(gains >= thresholds),
-        np.nonzero(savings[:, near] >= thresholds - problem.tie),
-    )
+    left = np.nonzero(gains >= thresholds)
+    right = np.nonzero(savings[:, near] >= thresholds - problem.tie)
     rows = np.concatenate([left[1], right[1]])
     columns = np.concatenate([left[0] * sites + far[left[1]], right[0] * sites + near[right[1]]])
     weights = np.concatenate([1 / demand[far[left[1]]], -1 / demand[near[right[1]]]])

@@ -8,11 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import linprog
 
-from controlplane.mechanisms.arrays import Floats
+from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.scenario import (
     NEGLIGIBLE_VCPUS,
@@ -44,7 +43,7 @@ class _Choice:
     prices: Floats
     offers: Floats
     delay_ms: Floats
-    allowed: NDArray[np.bool_]
+    allowed: Mask
     flows: Floats
 
     @property

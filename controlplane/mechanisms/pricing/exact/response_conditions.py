@@ -14,7 +14,7 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.linear import Program
-from controlplane.mechanisms.pricing.leader import Leader
+from controlplane.mechanisms.pricing.exact.platform_program import Leader
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,4 @@
-"""The spot stage: what the posted stage leaves unsold goes to the services that hold a bid.
-
-The market knows nothing of storage or of fixed costs. So it is cleared with every node on and every
-image that fits by itself, and then again without the images that overflow a node and the nodes that
-do not pay, until there are none.
-"""
+"""Clears the spot market in rounds, until every image fits and every node covers its costs."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Set
@@ -11,12 +6,13 @@ from collections.abc import Mapping, Set
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.market.plan import MarketPlan
 from controlplane.mechanisms.market.solve import solve as clear
-from controlplane.mechanisms.pricing import spot_market
 from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario
+from controlplane.mechanisms.pricing.spot import spot_market
 
 _CLOSED_PER_ROUND = 0.25
-"""The share of the losing nodes that one round switches off. The rest may then start to pay."""
+"""The share of losing nodes that a round switches off. More is quicker, but closes some in vain."""
+_LATE_ROUNDS = 3  # Rounds allowed past the deadline. More may save the sale, but delay the plan.
 
 
 def add_spot(
@@ -30,7 +26,7 @@ def add_spot(
     last = spot_market.market_plan(previous) if previous else None
     hurry = deadline.share(0.5)
     late_rounds = 0
-    while late_rounds < 3:
+    while late_rounds < _LATE_ROUNDS:
         late_rounds += deadline.expired()
         market = spot_market.market_scenario(scenario, plan, on_sale, barred)
         cleared = clear(market, "auto", deadline.share(0.5), last)
@@ -89,10 +85,8 @@ def _bar_overflow(
     barred: dict[str, set[str]],
 ) -> bool:
     """Where the buyers' images do not fit, the largest buyers keep their place."""
-    free_gb, bidders = (
-        spot_market.free_storage_gb(scenario, plan),
-        spot_market.bidders(scenario, plan),
-    )
+    free_gb = spot_market.free_storage_gb(scenario, plan)
+    bidders = spot_market.bidders(scenario, plan)
     overflowed = False
     for node in scenario.nodes:
         held, left_gb = holders.get(node.id, {}), free_gb[node.id]

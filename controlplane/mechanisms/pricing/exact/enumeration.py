@@ -13,15 +13,15 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.admission import Start
-from controlplane.mechanisms.pricing.follower import Followers
+from controlplane.mechanisms.pricing.exact.choose_offers import Goal, Option, choose
+from controlplane.mechanisms.pricing.posted.first_plan import Start
 from controlplane.mechanisms.pricing.problem import PROVEN, Answer, Problem, Solution, best_of
-from controlplane.mechanisms.pricing.selection import Goal, Option, choose
+from controlplane.mechanisms.pricing.response.best_response import Followers
 
-_MOST_RESPONSES = 100_000
-_MOST_NODES = 6
-_TOLL_ROUNDS = 30
-_NUMBERS_PER_BATCH = 500_000
+# Higher limits prove larger pools optimal, but the list grows exponentially with the nodes.
+_MOST_RESPONSES, _MOST_NODES = 100_000, 6
+_TOLL_ROUNDS = 30  # More rounds leave fewer prices for the MILP, but take longer themselves.
+_NUMBERS_PER_BATCH = 500_000  # Larger batches are quicker, and take more memory.
 
 
 @dataclass(frozen=True)
@@ -87,18 +87,12 @@ def _list_responses(
     ladders = [np.append(np.nan, menu) for menu in problem.menus]
     prices = np.array(list(itertools.product(*ladders)))
     shape = (len(problem.services), *prices.shape)
-    found = _Responses(
-        tuple(map(len, ladders)),
-        prices,
-        np.zeros(shape[:2], bool),
-        np.zeros(shape),
-        np.zeros(shape),
-    )
+    useful = np.zeros(shape[:2], bool)
+    found = _Responses(tuple(map(len, ladders)), prices, useful, np.zeros(shape), np.zeros(shape))
     offered = [np.flatnonzero(row) for row in ~np.isnan(prices)]
     for service in np.flatnonzero(candidates).tolist():
-        for posting in np.flatnonzero(
-            ~(prices > problem.highest_paid[service]).any(axis=1)
-        ).tolist():
+        too_dear = (prices > problem.highest_paid[service]).any(axis=1)
+        for posting in np.flatnonzero(~too_dear).tolist():
             if deadline.expired():
                 return None
             nodes = offered[posting]
@@ -143,10 +137,8 @@ def _options(responses: _Responses, posting: int) -> list[Option]:
     for subset in np.unique(_subsets(responses, np.array([posting]))):
         nodes = np.flatnonzero(~np.isnan(responses.prices[subset]))
         for service in np.flatnonzero(responses.useful[:, subset]).tolist():
-            least, most = (
-                responses.least[service, subset, nodes],
-                responses.most[service, subset, nodes],
-            )
+            least = responses.least[service, subset, nodes]
+            most = responses.most[service, subset, nodes]
             options.append(Option(service, nodes, most if (least == most).all() else None))
     return options
 

@@ -1,7 +1,7 @@
-"""The default method: a valid plan at once, a search until the deadline, and a proof if quick.
+"""The order of the default method's stages, and how much work and time each one gets.
 
-Every stage has a fixed amount of work and a share of the time. So a small pool finishes early, and
-the plan depends on the clock only when a stage runs out of time.
+A stage ends when its work is done or its share of the remaining time is up. A larger share helps
+that stage on large pools, at the cost of those after it. Small pools never depend on the clock.
 """
 
 import math
@@ -12,34 +12,37 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing import enumeration
-from controlplane.mechanisms.pricing.admission import Start, first_plan
-from controlplane.mechanisms.pricing.bound import Relaxation
-from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.milp import pack, solve_program
-from controlplane.mechanisms.pricing.offer_search import OfferSearch
-from controlplane.mechanisms.pricing.optimality import (
+from controlplane.mechanisms.pricing.bound.relaxation import Relaxation
+from controlplane.mechanisms.pricing.exact import enumeration
+from controlplane.mechanisms.pricing.exact.milp import pack, solve_program
+from controlplane.mechanisms.pricing.exact.response_conditions import (
     add_complementary_slackness,
     add_strong_duality,
 )
-from controlplane.mechanisms.pricing.pace import together
-from controlplane.mechanisms.pricing.polish import polish
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, buying_order, serve_in_turn
+from controlplane.mechanisms.pricing.posted.first_plan import Start, first_plan
 from controlplane.mechanisms.pricing.problem import Answer, Problem, Solution, best_of
-from controlplane.mechanisms.pricing.quota_search import QuotaSearch
-from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
+from controlplane.mechanisms.pricing.response.best_response import Followers
+from controlplane.mechanisms.pricing.search.polish import polish
+from controlplane.mechanisms.pricing.search.schedule import together
+from controlplane.mechanisms.pricing.search.whole_nodes import OfferSearch
+from controlplane.mechanisms.pricing.search.with_quotas import QuotaSearch
 
-# Sizes, in services × nodes × sites, up to which a MILP is tried, and its branch-and-bound nodes.
-_TRIVIAL_ARCS = 36
-_TINY_ARCS, _TINY_NODES = 100, 20_000
-_SMALL_ARCS, _SMALL_NODES = 600, 300
-_RELAXATION_ARCS = 3_000
-_CLOSE_ENOUGH = 0.03
-"""Below this gap the MILP of the relaxation is not worth its time."""
-# The work that the searches do, given the time.
+# Sizes in arcs, which are services × nodes × sites. Raising one, or a number of branches, proves
+# more pools optimal or tightens their bounds, but wastes time on those where the MILP fails.
+_TRIVIAL_ARCS = 36  # An exact method runs before any search.
+_TINY_ARCS, _TINY_BRANCHES = 100, 20_000  # A long MILP follows the search.
+_SMALL_ARCS, _SMALL_BRANCHES = 600, 300  # A short MILP follows the search.
+_RELAXATION_ARCS = 3_000  # A MILP without best responses tightens the bound.
+_CLOSE_ENOUGH = 0.03  # Below this gap that MILP is skipped. More saves time, and leaves wider gaps.
+# The work that the searches do. Raising any of these finds better plans, and finishes later.
 _TRIALS_PER_NODE_SQUARED = 12
-_MOST_RESTARTS, _RESTART_NODES = 3, 24
-_MOVES_PER_PAIR = 125
+_MOST_RESTARTS, _RESTART_NODES = 3, 24  # A pool gets _RESTART_NODES // nodes restarts.
+_MOVES_PER_PAIR = 125  # For each service and node, in one run without quotas.
 _RUNS_WITHOUT_GAIN = 30
+_RESTART_SPREAD = 0.3  # More draws a restart's prices further from the bound's, for good or ill.
+# The first temperature of a run without quotas. Hotter gets further from its start, but loses more.
+_FROM_BEST, _AT_FIXED_PRICES, _FROM_START = 0.02, 0.03, 0.06
 
 
 def by_search(problem: Problem, deadline: Deadline, known: Solution | None = None) -> Answer:
@@ -57,7 +60,9 @@ def at_fixed_prices(start: Start, deadline: Deadline) -> Solution:
         return best
     if not problem.quotas:
         search = OfferSearch(problem, start.candidates, seed=0)
-        return search.anneal(best, problem.lowest_prices, _moves(problem), 0.03, deadline)
+        return search.anneal(
+            best, problem.lowest_prices, _moves(problem), _AT_FIXED_PRICES, deadline
+        )
 
     def anneal() -> Solution:
         chain = QuotaSearch(problem, best.admitted, problem.lowest_prices, seed=0)
@@ -132,7 +137,7 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
     def bound() -> Answer:
         if answer.solution.profit >= (1 - _CLOSE_ENOUGH) * answer.bound:
             return answer
-        return solve_program(start, None, deadline.share(0.9), _SMALL_NODES, beat_start=True)
+        return solve_program(start, None, deadline.share(0.9), _SMALL_BRANCHES, beat_start=True)
 
     def exact() -> Answer:
         return _by_kkt(start, deadline) if arcs <= _SMALL_ARCS else answer
@@ -156,7 +161,7 @@ def _by_kkt(start: Start, deadline: Deadline) -> Answer:
 
 
 def _anneal_twice(best: Solution, relaxation: Relaxation, deadline: Deadline) -> Solution:
-    """One chain starts from the sketch's prices or the plan's, and one from the final bound's."""
+    """Two chains: one from the rough bound's prices or the plan's, one from the final bound's."""
     problem, odds, sketched = best.problem, relaxation.odds(), relaxation.prices()
     trials = _TRIALS_PER_NODE_SQUARED * len(problem.nodes) ** 2
     sketched_bound = relaxation.bound
@@ -179,7 +184,7 @@ def _anneal_twice(best: Solution, relaxation: Relaxation, deadline: Deadline) ->
         found, random = chain(starts, lane), np.random.default_rng(lane)
         for restart in range(1, restarts + 1):
             drawn = [
-                prices[((weights + 0.3) * random.random(len(weights))).argmax()]
+                prices[((weights + _RESTART_SPREAD) * random.random(len(weights))).argmax()]
                 for prices, weights in odds
             ]
             if not found.reaches(sketched_bound):
@@ -211,7 +216,7 @@ def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) ->
         """A mild run from the best plan, and after each that fails, two hot ones from the start."""
         idle = 0
         while idle < runs and not (deadline.expired() or proven.is_set()):
-            origin, heat = (start.solution, 0.06) if idle % 3 else (best, 0.02)
+            origin, heat = (start.solution, _FROM_START) if idle % 3 else (best, _FROM_BEST)
             found = search.anneal(origin, prices, _moves(problem), heat, deadline.share(0.95))
             best, idle = (found, 0) if found.beats(best) else (best, idle + 1)
         return best
@@ -258,7 +263,7 @@ def _moves(problem: Problem) -> int:
 
 
 def _node_limit(problem: Problem) -> int:
-    return _TINY_NODES if problem.eligible.size <= _TINY_ARCS else _SMALL_NODES
+    return _TINY_BRANCHES if problem.eligible.size <= _TINY_ARCS else _SMALL_BRANCHES
 
 
 def _merged(*answers: Answer) -> Answer:

@@ -1,0 +1,6 @@
+"""The spot stage: what the posted stage leaves unsold goes to the services that hold a bid.
+
+`spot_market` describes the sale to the market mechanism, which knows nothing of storage or fixed
+costs. So `clearing` clears it with every node on and every image that fits by itself. It removes
+the images that overflow a node and the nodes that lose money, and repeats until there are none.
+"""
