@@ -75,28 +75,16 @@ def explain_service(scenario: PricingScenario, plan: PricingPlan, service_id: st
     planned = plan.services[service_id]
     if not planned.admitted:
         row = (planned.reason, planned.least_budget, planned.least_max_delay_ms)
-        return [
-            Table(
-                f"Service {service_id} is refused",
-                ("reason", "least budget", "least delay limit ms"),
-                [row],
-            )
-        ]
+        headings = ("reason", "least budget", "least delay limit ms")
+        return [Table(f"Service {service_id} is refused", headings, [row])]
     problem = build_problem(scenario.model_copy(update={"services": (service,)}))
     bought = planned.purchases()
     rows = []
     for index, node in enumerate(scenario.nodes):
-        reachable = problem.placeable[:, index].any()
-        worth = (
-            problem.worth(0)[index, problem.eligible[0, index]].max() * problem.money_unit
-            if reachable
-            else None
-        )
-        amounts = (
-            planned.offers.get(node.id),
-            bought.get(node.id),
-            (planned.spot or {}).get(node.id),
-        )
+        worth = None
+        if problem.placeable[:, index].any():
+            worth = problem.worth(0)[index, problem.eligible[0, index]].max() * problem.money_unit
+        amounts = [held.get(node.id) for held in (planned.offers, bought, planned.spot or {})]
         why = _why(scenario, plan, service, node, worth)
         rows.append((node.id, plan.nodes[node.id].price, worth, *amounts, why))
     columns = ("node", "price", "worth to it", "offer", "bought", "spot", "why")

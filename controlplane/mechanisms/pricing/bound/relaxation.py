@@ -99,14 +99,11 @@ class Relaxation:
 
     def odds(self) -> list[tuple[Floats, Floats]]:
         """For each node, its prices that can pay (NaN for off), and how much of each it takes."""
-        found = []
-        for node in range(len(self._problem.nodes)):
-            own = self._nodes == node
-            weights = self._weights[own]
-            found.append(
-                (np.append(self._prices[own], np.nan), np.append(weights, 1 - weights.sum()))
-            )
-        return found
+        weights, offers = self._weights, [self._nodes == n for n in range(len(self._node_vcpus))]
+        return [
+            (np.append(self._prices[own], np.nan), np.append(weights[own], 1 - weights[own].sum()))
+            for own in offers
+        ]
 
     def prices(self) -> Floats:
         """One price for each node, rounded so that each price keeps its share of the vCPUs."""

@@ -19,7 +19,6 @@ from controlplane.mechanisms.pricing.exact.platform_program import Leader
 
 @dataclass(frozen=True)
 class _Duals:
-    service: int
     worth: Floats
     surplus: Indices
     premium: Indices
@@ -119,7 +118,6 @@ def _dual_feasibility(leader: Leader, service: int) -> _Duals:
     most_surplus = saving.max(axis=0, initial=0.0, where=usable) + unbounded
     most_premium = worth.max(axis=1, initial=0.0, where=usable) + unbounded
     duals = _Duals(
-        service,
         worth,
         surplus=program.variables(len(most_surplus), upper=most_surplus),
         premium=program.variables(len(most_premium), upper=most_premium),

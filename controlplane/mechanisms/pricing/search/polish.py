@@ -10,8 +10,8 @@ from controlplane.mechanisms.pricing.posted.buy_in_turn import CRUMB, Stock, buy
 from controlplane.mechanisms.pricing.problem import Purchase, Solution, best_of
 from controlplane.mechanisms.pricing.response.best_response import Followers
 
-_NEW_NODES_TRIED = 3
-_MOST_PASSES = 10
+_NEW_NODES_TRIED = 3  # For each service. More sell more of what is left, but slow each pass.
+_MOST_PASSES = 10  # More collect the last small gains, and finish later.
 
 
 def polish(solution: Solution, deadline: Deadline) -> Solution:
@@ -50,7 +50,7 @@ def top_up(stock: Stock, deadline: Deadline) -> Solution:
 
 
 def _requote(stock: Stock, service: int) -> bool:
-    """Try more of each node that has some left, more in place of the worst, and no poor node."""
+    """Try a larger quota on a node, alone or in place of its worst one, and dropping a node."""
     held = stock.purchases[service]
     if held is None:
         return False

@@ -127,7 +127,8 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
     searching = deadline.share(0.4 if small else 1.0)
     start = start.improved(_anneal_twice(start.solution, relaxation, searching))
     if small and not start.solution.reaches(relaxation.bound):
-        start = start.improved(_with_whole_nodes(start, deadline.share(0.5)))
+        whole_nodes = replace(problem, quotas=False)  # Its purchases can serve as quotas.
+        start = start.improved(_by_enumeration(start, whole_nodes, deadline.share(0.5)))
     answer = Answer(start.solution, relaxation.bound, start.admits_all(start.solution))
     if answer.optimal or not small:
         return answer
@@ -145,14 +146,12 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
     return _merged(answer, *together(bound, exact))
 
 
-def _with_whole_nodes(start: Start, deadline: Deadline) -> Solution | None:
-    """The optimum without quotas, if it beats `start`. Its purchases can serve as quotas."""
-    problem = start.solution.problem
-    whole = replace(problem, quotas=False)
-    if not enumeration.is_small(whole):
+def _by_enumeration(start: Start, narrowed: Problem, deadline: Deadline) -> Solution | None:
+    """The optimum of a problem with fewer choices, if it is small enough to list."""
+    if not enumeration.is_small(narrowed):
         return None
-    to_beat = replace(start, solution=start.solution.of(whole))
-    return enumeration.solve_by_enumeration(to_beat, deadline).solution.of(problem)
+    to_beat = replace(start, solution=start.solution.of(narrowed))
+    return enumeration.solve_by_enumeration(to_beat, deadline).solution.of(start.solution.problem)
 
 
 def _by_kkt(start: Start, deadline: Deadline) -> Answer:
@@ -224,17 +223,16 @@ def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) ->
     def explore() -> Solution:
         best = anneal(start.solution, _RUNS_WITHOUT_GAIN // 4, deadline)
         if not proven.is_set():
-            best = _among_prices_in_use(start.improved(best), deadline.share(0.8))
+            in_use = problem.with_menus([m[np.isin(m, best.prices)] for m in problem.menus])
+            best = _by_enumeration(start.improved(best), in_use, deadline.share(0.8)) or best
         return anneal(best, _RUNS_WITHOUT_GAIN, deadline)
 
     def prove() -> Answer:
         relaxation.tighten(deadline.share(0.3))
         answer = Answer(start.solution, relaxation.bound, start.admits_all(start.solution))
         if problem.eligible.size <= _SMALL_ARCS and not answer.optimal:
-            limit = _node_limit(problem)
-            answer = _merged(
-                answer, solve_program(start, add_strong_duality, deadline, limit, True)
-            )
+            exact = solve_program(start, add_strong_duality, deadline, _node_limit(problem), True)
+            answer = _merged(answer, exact)
         if answer.optimal:
             proven.set()
         return answer
@@ -246,16 +244,6 @@ def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) ->
     if answer.optimal:
         return answer
     return _merged(answer, Answer(found, math.inf, start.admits_all(found)))
-
-
-def _among_prices_in_use(start: Start, deadline: Deadline) -> Solution:
-    """The optimum on menus cut down to the prices that `start` posts, if that makes it small."""
-    problem, best = start.solution.problem, start.solution
-    narrowed = problem.with_menus([menu[np.isin(menu, best.prices)] for menu in problem.menus])
-    if not enumeration.is_small(narrowed):
-        return best
-    to_beat = replace(start, solution=best.of(narrowed))
-    return enumeration.solve_by_enumeration(to_beat, deadline).solution.of(problem)
 
 
 def _moves(problem: Problem) -> int:

@@ -112,11 +112,5 @@ def _with_spot(
         held = {node: vcpus for node, vcpus in bundle.spot.items() if vcpus > 0}
         closed = tuple(node for node in cleared.nodes if node in barred.get(name, ()))
         services[name] = services[name].model_copy(update={"spot": held, "spot_barred": closed})
-    return plan.model_copy(
-        update={
-            "nodes": nodes,
-            "services": services,
-            "spot_profit": float(profit),
-            "spot_cut_short": cleared.kind == "cut-short",
-        }
-    )
+    outcome = {"spot_profit": float(profit), "spot_cut_short": cleared.kind == "cut-short"}
+    return plan.model_copy(update={"nodes": nodes, "services": services, **outcome})
