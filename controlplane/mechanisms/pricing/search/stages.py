@@ -1,7 +1,7 @@
-"""The default method: a valid plan at once, a search until the deadline, and a proof if quick.
+"""The order of the default method's stages, and how much work and time each one gets.
 
-Every stage has a fixed amount of work and a share of the time. So a small pool finishes early, and
-the plan depends on the clock only when a stage runs out of time.
+A stage ends when its work is done or its share of the remaining time is up. A larger share helps
+that stage on large pools, at the cost of those after it. Small pools never depend on the clock.
 """
 
 import math
@@ -12,34 +12,37 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing import enumeration
-from controlplane.mechanisms.pricing.admission import Start, first_plan
-from controlplane.mechanisms.pricing.bound import Relaxation
-from controlplane.mechanisms.pricing.follower import Followers
-from controlplane.mechanisms.pricing.milp import pack, solve_program
-from controlplane.mechanisms.pricing.offer_search import OfferSearch
-from controlplane.mechanisms.pricing.optimality import (
+from controlplane.mechanisms.pricing.bound.relaxation import Relaxation
+from controlplane.mechanisms.pricing.exact import enumeration
+from controlplane.mechanisms.pricing.exact.milp import pack, solve_program
+from controlplane.mechanisms.pricing.exact.response_conditions import (
     add_complementary_slackness,
     add_strong_duality,
 )
-from controlplane.mechanisms.pricing.pace import together
-from controlplane.mechanisms.pricing.polish import polish
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, buying_order, serve_in_turn
+from controlplane.mechanisms.pricing.posted.first_plan import Start, first_plan
 from controlplane.mechanisms.pricing.problem import Answer, Problem, Solution, best_of
-from controlplane.mechanisms.pricing.quota_search import QuotaSearch
-from controlplane.mechanisms.pricing.turns import Stock, buying_order, serve_in_turn
+from controlplane.mechanisms.pricing.response.best_response import Followers
+from controlplane.mechanisms.pricing.search.polish import polish
+from controlplane.mechanisms.pricing.search.schedule import together
+from controlplane.mechanisms.pricing.search.whole_nodes import OfferSearch
+from controlplane.mechanisms.pricing.search.with_quotas import QuotaSearch
 
-# Sizes, in services × nodes × sites, up to which a MILP is tried, and its branch-and-bound nodes.
-_TRIVIAL_ARCS = 36
-_TINY_ARCS, _TINY_NODES = 100, 20_000
-_SMALL_ARCS, _SMALL_NODES = 600, 300
-_RELAXATION_ARCS = 3_000
-_CLOSE_ENOUGH = 0.03
-"""Below this gap the MILP of the relaxation is not worth its time."""
-# The work that the searches do, given the time.
+# Sizes in arcs, which are services × nodes × sites. Raising one, or a number of branches, proves
+# more pools optimal or tightens their bounds, but wastes time on those where the MILP fails.
+_TRIVIAL_ARCS = 36  # An exact method runs before any search.
+_TINY_ARCS, _TINY_BRANCHES = 100, 20_000  # A long MILP follows the search.
+_SMALL_ARCS, _SMALL_BRANCHES = 600, 300  # A short MILP follows the search.
+_RELAXATION_ARCS = 3_000  # A MILP without best responses tightens the bound.
+_CLOSE_ENOUGH = 0.03  # Below this gap that MILP is skipped. More saves time, and leaves wider gaps.
+# The work that the searches do. Raising any of these finds better plans, and finishes later.
 _TRIALS_PER_NODE_SQUARED = 12
-_MOST_RESTARTS, _RESTART_NODES = 3, 24
-_MOVES_PER_PAIR = 125
+_MOST_RESTARTS, _RESTART_NODES = 3, 24  # A pool gets _RESTART_NODES // nodes restarts.
+_MOVES_PER_PAIR = 125  # For each service and node, in one run without quotas.
 _RUNS_WITHOUT_GAIN = 30
+_RESTART_SPREAD = 0.3  # More draws a restart's prices further from the bound's, for good or ill.
+# The first temperature of a run without quotas. Hotter gets further from its start, but loses more.
+_FROM_BEST, _AT_FIXED_PRICES, _FROM_START = 0.02, 0.03, 0.06
 
 
 def by_search(problem: Problem, deadline: Deadline, known: Solution | None = None) -> Answer:
@@ -57,7 +60,9 @@ def at_fixed_prices(start: Start, deadline: Deadline) -> Solution:
         return best
     if not problem.quotas:
         search = OfferSearch(problem, start.candidates, seed=0)
-        return search.anneal(best, problem.lowest_prices, _moves(problem), 0.03, deadline)
+        return search.anneal(
+            best, problem.lowest_prices, _moves(problem), _AT_FIXED_PRICES, deadline
+        )
 
     def anneal() -> Solution:
         chain = QuotaSearch(problem, best.admitted, problem.lowest_prices, seed=0)
@@ -122,7 +127,8 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
     searching = deadline.share(0.4 if small else 1.0)
     start = start.improved(_anneal_twice(start.solution, relaxation, searching))
     if small and not start.solution.reaches(relaxation.bound):
-        start = start.improved(_with_whole_nodes(start, deadline.share(0.5)))
+        whole_nodes = replace(problem, quotas=False)  # Its purchases can serve as quotas.
+        start = start.improved(_by_enumeration(start, whole_nodes, deadline.share(0.5)))
     answer = Answer(start.solution, relaxation.bound, start.admits_all(start.solution))
     if answer.optimal or not small:
         return answer
@@ -132,7 +138,7 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
     def bound() -> Answer:
         if answer.solution.profit >= (1 - _CLOSE_ENOUGH) * answer.bound:
             return answer
-        return solve_program(start, None, deadline.share(0.9), _SMALL_NODES, beat_start=True)
+        return solve_program(start, None, deadline.share(0.9), _SMALL_BRANCHES, beat_start=True)
 
     def exact() -> Answer:
         return _by_kkt(start, deadline) if arcs <= _SMALL_ARCS else answer
@@ -140,14 +146,12 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
     return _merged(answer, *together(bound, exact))
 
 
-def _with_whole_nodes(start: Start, deadline: Deadline) -> Solution | None:
-    """The optimum without quotas, if it beats `start`. Its purchases can serve as quotas."""
-    problem = start.solution.problem
-    whole = replace(problem, quotas=False)
-    if not enumeration.is_small(whole):
+def _by_enumeration(start: Start, narrowed: Problem, deadline: Deadline) -> Solution | None:
+    """The optimum of a problem with fewer choices, if it is small enough to list."""
+    if not enumeration.is_small(narrowed):
         return None
-    to_beat = replace(start, solution=start.solution.of(whole))
-    return enumeration.solve_by_enumeration(to_beat, deadline).solution.of(problem)
+    to_beat = replace(start, solution=start.solution.of(narrowed))
+    return enumeration.solve_by_enumeration(to_beat, deadline).solution.of(start.solution.problem)
 
 
 def _by_kkt(start: Start, deadline: Deadline) -> Answer:
@@ -156,7 +160,7 @@ def _by_kkt(start: Start, deadline: Deadline) -> Answer:
 
 
 def _anneal_twice(best: Solution, relaxation: Relaxation, deadline: Deadline) -> Solution:
-    """One chain starts from the sketch's prices or the plan's, and one from the final bound's."""
+    """Two chains: one from the rough bound's prices or the plan's, one from the final bound's."""
     problem, odds, sketched = best.problem, relaxation.odds(), relaxation.prices()
     trials = _TRIALS_PER_NODE_SQUARED * len(problem.nodes) ** 2
     sketched_bound = relaxation.bound
@@ -179,7 +183,7 @@ def _anneal_twice(best: Solution, relaxation: Relaxation, deadline: Deadline) ->
         found, random = chain(starts, lane), np.random.default_rng(lane)
         for restart in range(1, restarts + 1):
             drawn = [
-                prices[((weights + 0.3) * random.random(len(weights))).argmax()]
+                prices[((weights + _RESTART_SPREAD) * random.random(len(weights))).argmax()]
                 for prices, weights in odds
             ]
             if not found.reaches(sketched_bound):
@@ -211,7 +215,7 @@ def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) ->
         """A mild run from the best plan, and after each that fails, two hot ones from the start."""
         idle = 0
         while idle < runs and not (deadline.expired() or proven.is_set()):
-            origin, heat = (start.solution, 0.06) if idle % 3 else (best, 0.02)
+            origin, heat = (start.solution, _FROM_START) if idle % 3 else (best, _FROM_BEST)
             found = search.anneal(origin, prices, _moves(problem), heat, deadline.share(0.95))
             best, idle = (found, 0) if found.beats(best) else (best, idle + 1)
         return best
@@ -219,17 +223,16 @@ def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) ->
     def explore() -> Solution:
         best = anneal(start.solution, _RUNS_WITHOUT_GAIN // 4, deadline)
         if not proven.is_set():
-            best = _among_prices_in_use(start.improved(best), deadline.share(0.8))
+            in_use = problem.with_menus([m[np.isin(m, best.prices)] for m in problem.menus])
+            best = _by_enumeration(start.improved(best), in_use, deadline.share(0.8)) or best
         return anneal(best, _RUNS_WITHOUT_GAIN, deadline)
 
     def prove() -> Answer:
         relaxation.tighten(deadline.share(0.3))
         answer = Answer(start.solution, relaxation.bound, start.admits_all(start.solution))
         if problem.eligible.size <= _SMALL_ARCS and not answer.optimal:
-            limit = _node_limit(problem)
-            answer = _merged(
-                answer, solve_program(start, add_strong_duality, deadline, limit, True)
-            )
+            exact = solve_program(start, add_strong_duality, deadline, _node_limit(problem), True)
+            answer = _merged(answer, exact)
         if answer.optimal:
             proven.set()
         return answer
@@ -243,22 +246,12 @@ def _without_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) ->
     return _merged(answer, Answer(found, math.inf, start.admits_all(found)))
 
 
-def _among_prices_in_use(start: Start, deadline: Deadline) -> Solution:
-    """The optimum on menus cut down to the prices that `start` posts, if that makes it small."""
-    problem, best = start.solution.problem, start.solution
-    narrowed = problem.with_menus([menu[np.isin(menu, best.prices)] for menu in problem.menus])
-    if not enumeration.is_small(narrowed):
-        return best
-    to_beat = replace(start, solution=best.of(narrowed))
-    return enumeration.solve_by_enumeration(to_beat, deadline).solution.of(problem)
-
-
 def _moves(problem: Problem) -> int:
     return _MOVES_PER_PAIR * problem.placeable.size
 
 
 def _node_limit(problem: Problem) -> int:
-    return _TINY_NODES if problem.eligible.size <= _TINY_ARCS else _SMALL_NODES
+    return _TINY_BRANCHES if problem.eligible.size <= _TINY_ARCS else _SMALL_BRANCHES
 
 
 def _merged(*answers: Answer) -> Answer:
