@@ -8,16 +8,13 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
 
 from controlplane.mechanisms.contents import Buyer, Contents, Node, Part
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.mechanisms.usage import Usage
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import Count, Model, Number, Version, parse
-
-if TYPE_CHECKING:
-    from controlplane.scenario.importing.target import Target
 
 
 @dataclass(frozen=True)
@@ -175,8 +172,8 @@ class Mechanism(ABC, Generic[S, P]):
         """A field whose other values `compare` tries, and its values, the scenario's first."""
         return None
 
-    def import_target(self) -> "Target":
-        """How `import` builds a scenario of this mechanism."""
+    def import_target(self) -> Any:
+        """The `importing.target.Target` with which `import` builds a scenario."""
         raise NotImplementedError
 
     def rounds(self, scenario: S, last: S | None, previous: P | None) -> Rounds:

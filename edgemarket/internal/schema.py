@@ -185,6 +185,13 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f"choose from {', '.join(options[:_MAX_SHOWN])}" if options else "there are none"
 
 
+def position_of(kind: str, name: str, ids: Iterable[str]) -> int:
+    """Raises InputError, with a hint, if `name` is not among `ids`."""
+    if name not in (known := list(ids)):
+        raise InputError.of(kind, f"unknown {kind} {name!r}; {suggestion(name, known)}")
+    return known.index(name)
+
+
 def field_path(place: Iterable[int | str]) -> str:
     """Keys and indexes as one path, such as `nodes[2].vcpus`."""
     parts = (f"[{part}]" if isinstance(part, int) else f".{_printable(part)}" for part in place)

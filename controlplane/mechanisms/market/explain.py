@@ -13,7 +13,7 @@ from controlplane.mechanisms.market.plan import MarketPlan
 from controlplane.mechanisms.market.problem import to_arrays
 from controlplane.mechanisms.market.report import caveat
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario, MarketService
-from edgemarket.internal.schema import InputError, suggestion
+from edgemarket.internal.schema import position_of
 
 _ROWS = 10
 _SAME = 1e-8  # Amounts this close, relatively, are explained as equal.
@@ -49,7 +49,7 @@ class _View:
 def explain_node(
     scenario: MarketScenario, plan: MarketPlan, node_id: str, deadline: Deadline
 ) -> list[Table]:
-    place = _place("node", node_id, [node.id for node in scenario.nodes])
+    place = position_of("node", node_id, [node.id for node in scenario.nodes])
     node, price = scenario.nodes[place], plan.nodes[node_id].spot_price
     buyers: list[tuple[str, float, float, float | None]] = []
     rivals: list[tuple[str, float, float]] = []
@@ -116,7 +116,9 @@ def _what_if(
 
 
 def explain_service(scenario: MarketScenario, plan: MarketPlan, service_id: str) -> list[Table]:
-    service = scenario.services[_place("service", service_id, [s.id for s in scenario.services])]
+    service = scenario.services[
+        position_of("service", service_id, [s.id for s in scenario.services])
+    ]
     (view,) = _views(scenario.model_copy(update={"services": (service,)}), plan)
     spent = sum(plan.nodes[node].spot_price * vcpus for node, vcpus in view.held.items())
     value = sum(view.values.get(node, 0.0) * vcpus for node, vcpus in view.held.items())
@@ -186,12 +188,6 @@ def _views(scenario: MarketScenario, plan: MarketPlan) -> Iterator[_View]:
     keeps_money = scenario.market.utility == "profit"
     for service, values in zip(scenario.services, service_values(scenario), strict=True):
         yield _View(service, values, plan.services[service.id].spot, prices, keeps_money)
-
-
-def _place(kind: str, name: str, names: list[str]) -> int:
-    if name not in names:
-        raise InputError.of(kind, f"unknown {kind} {name!r}; {suggestion(name, names)}")
-    return names.index(name)
 
 
 def _leading(title: str, columns: Sequence[str], rows: Sequence[Row], most: int = _ROWS) -> Table:

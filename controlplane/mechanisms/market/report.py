@@ -1,31 +1,68 @@
-"""A market plan as tables for people."""
+"""A market plan for the runtime and for people."""
 
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 from controlplane.mechanisms.interface import Table
-from controlplane.mechanisms.market.paper.fairness import Fairness, fairness
 from controlplane.mechanisms.market.plan import CAVEATS, MarketPlan
 from controlplane.mechanisms.market.scenario import MarketScenario
-from controlplane.mechanisms.outcome import Outcome
+from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
+
+if TYPE_CHECKING:
+    from controlplane.mechanisms.market.paper.fairness import Fairness
 
 _NODES_NAMED = 4
+Scores = Mapping[str, "Fairness"]
 
 
-def tables(scenario: MarketScenario, plan: MarketPlan, outcome: Outcome) -> list[Table]:
-    measures, columns = fairness(scenario, plan), ("measure", "worst", "fair from", "service")
+def outcome(scenario: MarketScenario, plan: MarketPlan) -> Outcome:
+    nodes = {
+        node.id: NodeOutcome(
+            active=True,
+            vcpus=node.vcpus,
+            spot_price=plan.nodes[node.id].spot_price,
+            cost_per_vcpu=node.reserve_price,
+        )
+        for node in scenario.nodes
+    }
+    services = {
+        name: ServiceOutcome(
+            admitted=True,
+            allocations={
+                node: Allocation(spot_vcpus=vcpus)
+                for node, vcpus in bundle.spot.items()
+                if vcpus > 0
+            },
+        )
+        for name, bundle in plan.services.items()
+    }
+    return Outcome(nodes, services)
+
+
+def _scores(scenario: MarketScenario, plan: MarketPlan) -> Scores:
+    from controlplane.mechanisms.market.paper.fairness import fairness
+
+    return fairness(scenario, plan)
+
+
+def tables(scenario: MarketScenario, plan: MarketPlan) -> list[Table]:
+    result = outcome(scenario, plan)
+    scores, columns = _scores(scenario, plan), ("measure", "worst", "fair from", "service")
     return [
         *caveat(plan),
-        _nodes(outcome),
-        _services(scenario, plan, outcome, measures),
-        *([Table("Fairness", columns, _worst(scenario, measures))] if measures else []),
+        _nodes(result),
+        _services(scenario, plan, result, scores),
+        *([Table("Fairness", columns, _worst(scenario, scores))] if scores else []),
     ]
 
 
-def figures(scenario: MarketScenario, plan: MarketPlan) -> dict[str, float | None]:
-    measures = fairness(scenario, plan)
-    declared = (s.id for s in scenario.services if s.id in measures and not s.bid.private)
-    worst = _worst(scenario, measures) if measures else []
-    return {"total_value": sum(measures[name].value for name in declared)} | {
+def measures(
+    scenario: MarketScenario, plan: MarketPlan, outcome: Outcome
+) -> dict[str, float | None]:
+    scores = _scores(scenario, plan)
+    declared = (s.id for s in scenario.services if s.id in scores and not s.bid.private)
+    worst = _worst(scenario, scores) if scores else []
+    return {"total_value": sum(scores[name].value for name in declared)} | {
         title.replace(" ", "_").replace("-", "_"): score for title, score, *_ in worst
     }
 
@@ -55,12 +92,12 @@ def _nodes(outcome: Outcome) -> Table:
 
 
 def _services(
-    scenario: MarketScenario, plan: MarketPlan, outcome: Outcome, measures: Mapping[str, Fairness]
+    scenario: MarketScenario, plan: MarketPlan, outcome: Outcome, scores: Scores
 ) -> Table:
     rows = []
     for service in scenario.services:
         name, bid = service.id, service.bid
-        value = None if bid.private else measures[name].value if name in measures else 0.0
+        value = None if bid.private else scores[name].value if name in scores else 0.0
         rows.append(
             (name, bid.budget, outcome.payment(name), value, _holdings(plan.services[name].spot))
         )
@@ -75,23 +112,23 @@ def _holdings(spot: Mapping[str, float]) -> str:
 
 
 def _worst(
-    scenario: MarketScenario, measures: Mapping[str, Fairness]
+    scenario: MarketScenario, scores: Scores
 ) -> list[tuple[str, float | None, float | None, str]]:
     """For each measure: its worst score, the score that is fair, and the service that has it."""
     budgets = {service.id: service.bid.budget for service in scenario.services}
     total = sum(budgets.values())
 
     def worst(
-        title: str, scores: Iterable[float | None], fair_at: Iterable[float]
+        title: str, values: Iterable[float | None], fair_at: Iterable[float]
     ) -> tuple[str, float | None, float | None, str]:
-        rows = list(zip(scores, fair_at, measures, strict=True))
+        rows = list(zip(values, fair_at, scores, strict=True))
         known = [(score, fair, name) for score, fair, name in rows if score is not None]
         if len(known) < len(rows):
             return title, None, None, "too many mixed bundles to compare"
         return title, *min(known, key=lambda row: round(row[0] / row[1], 9))
 
-    each, ones = measures.values(), [1.0] * len(measures)
-    shares = (budgets[name] / total for name in measures)
+    each, ones = scores.values(), [1.0] * len(scores)
+    shares = (budgets[name] / total for name in scores)
     return [
         worst("envy-freeness index", (m.envy_freeness for m in each), ones),
         worst("proportionality ratio", (m.proportionality for m in each), shares),

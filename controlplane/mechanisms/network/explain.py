@@ -1,6 +1,5 @@
 """Why a plan treats a node or a request as it does, shown by what else could have been done."""
 
-from collections.abc import Iterable
 from itertools import islice
 
 from controlplane.mechanisms.interface import Deadline, Table
@@ -13,7 +12,7 @@ from controlplane.mechanisms.network.scenario import NetworkScenario
 from controlplane.mechanisms.network.search.carry_over import carried_over
 from controlplane.mechanisms.network.search.greedy import screen
 from controlplane.mechanisms.network.search.local import Ranking, Scope, Search
-from edgemarket.internal.schema import InputError, suggestion
+from edgemarket.internal.schema import position_of
 
 Row = tuple[str | float | None, ...]
 
@@ -28,7 +27,7 @@ _OUT_OF_TIME = "not tried within the time limit"
 def explain_node(
     scenario: NetworkScenario, plan: NetworkPlan, node_id: str, deadline: Deadline
 ) -> list[Table]:
-    node = _position("node", node_id, (node.id for node in scenario.nodes))
+    node = position_of("node", node_id, (node.id for node in scenario.nodes))
     traffic = Traffic(scenario, plan)
     found = [Table(f"Node {node_id}", ("why",), [(_node_summary(traffic, plan, node),)])]
     if traffic.load[node_id] > 0 and plan.equilibrium:
@@ -36,13 +35,6 @@ def explain_node(
     if Problem(scenario).top_level[node]:
         found.insert(1, _level_table(scenario, plan, node, deadline))
     return found
-
-
-def _position(kind: str, name: str, ids: Iterable[str]) -> int:
-    known = list(ids)
-    if name not in known:
-        raise InputError.of(kind, f"unknown {kind} {name!r}; {suggestion(name, known)}")
-    return known.index(name)
 
 
 def _node_summary(traffic: Traffic, plan: NetworkPlan, index: int) -> str:
@@ -156,8 +148,8 @@ def _price_table(
     return Table("At other prices, on the same routes", columns, sorted(rows.values()))
 
 
-def explain_request(scenario: NetworkScenario, plan: NetworkPlan, request_id: str) -> list[Table]:
-    request = _position("request", request_id, (request.id for request in scenario.requests))
+def explain_service(scenario: NetworkScenario, plan: NetworkPlan, request_id: str) -> list[Table]:
+    request = position_of("request", request_id, (request.id for request in scenario.requests))
     traffic = Traffic(scenario, plan)
     summary = _request_summary(traffic, plan, request_id)
     columns = ("node", "path", "share %", "price", "delay cost", "next Gbps costs", "held back by")

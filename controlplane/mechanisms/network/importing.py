@@ -13,7 +13,7 @@ from controlplane.scenario.importing.target import (
 from edgemarket.internal.schema import InputError
 
 
-class NetworkTarget(Target):
+class ImportTarget(Target):
     name = "network"
     node_fields = ("max_gbps", "compute_cost")
     link_weight = "bandwidth_gbps"

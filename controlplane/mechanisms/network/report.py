@@ -83,7 +83,11 @@ def _request(traffic: Traffic, name: str, planned: RequestPlan) -> ServiceOutcom
     )
 
 
-def usage(request: Request, planned: RequestPlan, result: ServiceOutcome) -> Usage:
+def usage(scenario: NetworkScenario, plan: NetworkPlan, outcome: Outcome) -> dict[str, Usage]:
+    return {r.id: _usage(r, plan.requests[r.id], outcome.services[r.id]) for r in scenario.requests}
+
+
+def _usage(request: Request, planned: RequestPlan, result: ServiceOutcome) -> Usage:
     rates = [(r, r.share * request.rate_gbps) for r in planned.routes if r.share > 0]
     delay = result.details["expected_delay"]
     return Usage(

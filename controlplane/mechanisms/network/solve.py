@@ -1,6 +1,5 @@
 """Runs a method in stages. Each stage leaves a valid design, so any time limit gives a plan."""
 
-import hashlib
 import math
 from dataclasses import replace
 
@@ -40,7 +39,7 @@ _SECOND_LOOK = 1.5  # The search leaves time for this many greedy passes over re
 def solve(
     scenario: NetworkScenario, method: str, deadline: Deadline, previous: NetworkPlan | None
 ) -> NetworkPlan:
-    digest = hashlib.sha256(f"{method} {scenario.model_dump_json()}".encode()).hexdigest()[:32]
+    digest = scenario.digest(method)
     problem = Problem(scenario)
     if method == LEADER_OPTIMAL:
         previous = None

@@ -1,7 +1,6 @@
 """Why a plan is as it is: what a node's servers are worth, and why users are where they are."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from controlplane.mechanisms.offload.problem import Demand
 from controlplane.mechanisms.offload.report import WHOLE_EDGE, by_node, node_vcpus
 from controlplane.mechanisms.offload.scenario import Application, OffloadScenario, User
 from controlplane.mechanisms.offload.solve import optimum
-from edgemarket.internal.schema import InputError, suggestion
+from edgemarket.internal.schema import position_of
 
 _NEIGHBOURING_FEES = 2
 
@@ -22,7 +21,7 @@ _NEIGHBOURING_FEES = 2
 def explain_node(
     scenario: OffloadScenario, plan: OffloadPlan, node_id: str, deadline: Deadline
 ) -> list[Table]:
-    _require("node", node_id, node_vcpus(scenario) or [WHOLE_EDGE])
+    position_of("node", node_id, node_vcpus(scenario) or [WHOLE_EDGE])
     policy = scenario.offload
     running = [
         (name, count, count * policy.vcpus_per_server, count * policy.edge_server_cost)
@@ -67,7 +66,7 @@ def explain_node(
 
 def explain_service(scenario: OffloadScenario, plan: OffloadPlan, service_id: str) -> list[Table]:
     apps = {app.id: app for app in scenario.applications}
-    _require("application", service_id, apps)
+    position_of("application", service_id, apps)
     app, servers = apps[service_id], plan.applications[service_id]
     reasons: Counter[tuple[Mode, str]] = Counter()
     slacks_s = defaultdict(list)
@@ -124,11 +123,6 @@ def _reason(user: User, app: Application, fee: float, mode: Mode) -> str:
     why = f"locally: {local}" if local else "offloading costs no more"
     too_tight = choice.slack_s(user, app) <= app.edge_time_s
     return f"{why}; the edge is too slow for it" if too_tight else why
-
-
-def _require(kind: str, name: str, known: Collection[str]) -> None:
-    if name not in known:
-        raise InputError.of(kind, f"unknown {kind} {name!r}; {suggestion(name, known)}")
 
 
 def _size(scenario: OffloadScenario, node_id: str) -> int:

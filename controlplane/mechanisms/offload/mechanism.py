@@ -1,13 +1,11 @@
 """The offload mechanism. Numeric libraries load inside the methods that need them."""
 
-import importlib
 from collections.abc import Mapping
 from typing import Any
 
 from controlplane.mechanisms.contents import Contents
-from controlplane.mechanisms.interface import Deadline, Mechanism, Table
+from controlplane.mechanisms.folder import FolderMechanism
 from controlplane.mechanisms.offload import report
-from controlplane.mechanisms.offload.generate import generate
 from controlplane.mechanisms.offload.generate_flags import OffloadSettings
 from controlplane.mechanisms.offload.plan import METHODS, OffloadPlan
 from controlplane.mechanisms.offload.scenario import (
@@ -17,15 +15,12 @@ from controlplane.mechanisms.offload.scenario import (
     OffloadScenario,
     User,
 )
-from controlplane.mechanisms.offload.verify import verify
-from controlplane.mechanisms.outcome import Outcome
-from controlplane.mechanisms.usage import Usage
 from edgemarket.internal.schema import MAX_AMOUNT, InputError, parse
 
 _MADE_UP_NODES = 8
 
 
-class Offload(Mechanism[OffloadScenario, OffloadPlan]):
+class Offload(FolderMechanism[OffloadScenario, OffloadPlan]):
     name = "offload"
     methods = METHODS
     live_methods = METHODS
@@ -37,56 +32,12 @@ class Offload(Mechanism[OffloadScenario, OffloadPlan]):
     part_types = {"users": User}
     generator_type = OffloadSettings
 
-    def load_solvers(self) -> None:
-        importlib.import_module(f"{__package__}.solve")
-
-    def solve(
-        self,
-        scenario: OffloadScenario,
-        method: str,
-        deadline: Deadline,
-        previous: OffloadPlan | None,
-    ) -> OffloadPlan:
-        from controlplane.mechanisms.offload.solve import solve
-
-        return solve(scenario, method, deadline, previous)
-
-    def verify(self, scenario: OffloadScenario, plan: OffloadPlan) -> list[str]:
-        return verify(scenario, plan)
-
-    def outcome(self, scenario: OffloadScenario, plan: OffloadPlan) -> Outcome:
-        return report.outcome(scenario, plan)
-
-    def tables(self, scenario: OffloadScenario, plan: OffloadPlan) -> list[Table]:
-        return report.tables(scenario, plan)
-
-    def usage(
-        self, scenario: OffloadScenario, plan: OffloadPlan, outcome: Outcome
-    ) -> dict[str, Usage]:
-        return {
-            app.id: report.usage(app, plan.applications[app.id], outcome.services[app.id])
-            for app in scenario.applications
-        }
+    outcome = staticmethod(report.outcome)
+    tables = staticmethod(report.tables)
+    usage = staticmethod(report.usage)
 
     def listed_prices(self, plan: Mapping[str, Any]) -> dict[str, list[float]]:
         return {report.FEE: [plan["fee"]]}
-
-    def generate(self, settings: OffloadSettings) -> OffloadScenario:
-        return generate(settings)
-
-    def explain_node(
-        self, scenario: OffloadScenario, plan: OffloadPlan, node_id: str, deadline: Deadline
-    ) -> list[Table]:
-        from controlplane.mechanisms.offload.explain import explain_node
-
-        return explain_node(scenario, plan, node_id, deadline)
-
-    def explain_service(
-        self, scenario: OffloadScenario, plan: OffloadPlan, service_id: str
-    ) -> list[Table]:
-        from controlplane.mechanisms.offload.explain import explain_service
-
-        return explain_service(scenario, plan, service_id)
 
     def frame(self, document: Mapping[str, Any]) -> OffloadScenario:
         empty = {**document, "nodes": [], "applications": [], "users": []}

@@ -97,7 +97,12 @@ def _service(
     )
 
 
-def usage(app: Application, servers: Servers, result: ServiceOutcome) -> Usage:
+def usage(scenario: OffloadScenario, plan: OffloadPlan, outcome: Outcome) -> dict[str, Usage]:
+    apps, planned = scenario.applications, plan.applications
+    return {app.id: _usage(app, planned[app.id], outcome.services[app.id]) for app in apps}
+
+
+def _usage(app: Application, servers: Servers, result: ServiceOutcome) -> Usage:
     """The delay is the mean time at its servers, over the users who offload."""
     users = result.details["servers"]
     times = {"edge_users": servers.edge_response_s, "cloud_users": servers.cloud_response_s}

@@ -11,7 +11,7 @@ from controlplane.mechanisms.pricing.posted.stability import PreviousOffers, res
 from controlplane.mechanisms.pricing.problem import Problem, build_problem, wanted
 from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario, PricingService
 from controlplane.scenario.types import CLOUD
-from edgemarket.internal.schema import InputError, suggestion
+from edgemarket.internal.schema import position_of
 
 _PRICES_SHOWN = 5
 
@@ -22,7 +22,7 @@ def explain_node(
     scenario: PricingScenario, plan: PricingPlan, node_id: str, deadline: Deadline
 ) -> list[Table]:
     """The posted stage with this node off or at other prices, and all other prices as they are."""
-    node = _index("node", node_id, [node.id for node in scenario.nodes])
+    node = position_of("node", node_id, [node.id for node in scenario.nodes])
     problem = build_problem(scenario)
     before = PreviousOffers.of(plan, problem)
     sold = sum(service.purchases().get(node_id, 0.0) for service in plan.services.values())
@@ -71,7 +71,9 @@ def _what_if(
 
 
 def explain_service(scenario: PricingScenario, plan: PricingPlan, service_id: str) -> list[Table]:
-    service = scenario.services[_index("service", service_id, [s.id for s in scenario.services])]
+    service = scenario.services[
+        position_of("service", service_id, [s.id for s in scenario.services])
+    ]
     planned = plan.services[service_id]
     if not planned.admitted:
         row = (planned.reason, planned.least_budget, planned.least_max_delay_ms)
@@ -156,9 +158,3 @@ def _limits(
         ),
     ]
     return Table("Limits", ("limit", "used", "allowed"), rows)
-
-
-def _index(kind: str, name: str, ids: list[str]) -> int:
-    if name not in ids:
-        raise InputError.of(kind, f"unknown {kind} {name!r}; {suggestion(name, ids)}")
-    return ids.index(name)

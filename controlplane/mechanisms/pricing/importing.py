@@ -13,7 +13,7 @@ from controlplane.scenario.importing.target import (
 )
 
 
-class PricingTarget(Target):
+class ImportTarget(Target):
     name = "pricing"
     node_fields = ("vcpus", "storage_gb", "fixed_cost", "variable_cost", "labels")
     link_weight = "delay_ms"

@@ -46,11 +46,11 @@ def _service_outcome(service: PricingService, planned: ServicePlan) -> ServiceOu
     return ServiceOutcome(planned.admitted, planned.reason or "", allocations, flows)
 
 
-def usage(scenario: PricingScenario, result: Outcome) -> dict[str, Usage]:
+def usage(scenario: PricingScenario, plan: PricingPlan, outcome: Outcome) -> dict[str, Usage]:
     from controlplane.scenario.topology import delay_matrix, in_batches
 
     policy, sites = scenario.pricing, {node.id: node.site for node in scenario.nodes}
-    flows = [flow for service in result.services.values() for flow in service.flows]
+    flows = [flow for service in outcome.services.values() for flow in service.flows]
     origins = {site: row for row, site in enumerate({flow.site for flow in flows})}
     to_site = {
         target: column
@@ -76,7 +76,7 @@ def usage(scenario: PricingScenario, result: Outcome) -> dict[str, Usage]:
             policy.cloud_price * sum(cloud.values()),
         )
 
-    return {service.id: of(service, result.services[service.id]) for service in scenario.services}
+    return {service.id: of(service, outcome.services[service.id]) for service in scenario.services}
 
 
 def tables(scenario: PricingScenario, plan: PricingPlan) -> list[Table]:

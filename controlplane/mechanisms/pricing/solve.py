@@ -1,8 +1,5 @@
 """From a scenario to a plan: the posted stage by the method asked for, and then the spot stage."""
 
-import hashlib
-import json
-
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.market.linear import one_thread
 from controlplane.mechanisms.pricing.exact.paper_methods import by_duality, by_kkt
@@ -35,7 +32,7 @@ def solve(
 ) -> PricingPlan:
     if method == "single-node" and len(scenario.nodes) != 1:
         raise InputError.of("method", f"single-node needs one node, not {len(scenario.nodes)}")
-    deadline, digest = after_warm_up(deadline), _digest(scenario)
+    deadline, digest = after_warm_up(deadline), scenario.digest()
     unchanged = previous and (previous.scenario_digest, previous.method) == (digest, method)
     if previous and unchanged and scenario.pricing.min_gain and not verify(scenario, previous):
         return previous.model_copy(update={"epoch": None})
@@ -54,11 +51,6 @@ def solve(
     plan = add_spot(scenario, plan, deadline, previous)
     final = _is_final(scenario, plan, previous)
     return plan.model_copy(update={"scenario_digest": digest if final else None})
-
-
-def _digest(scenario: PricingScenario) -> str:
-    text = json.dumps(scenario.document(), sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def _is_final(scenario: PricingScenario, plan: PricingPlan, previous: PricingPlan | None) -> bool:
