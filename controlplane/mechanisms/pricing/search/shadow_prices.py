@@ -113,17 +113,6 @@ class ShadowPrices:
             kept = (nodes[s.MARGIN] - nodes[s.TOLL])[peers].sum() + 1e-9 * margin / 2
             nodes[s.TOLL, node] = max(0.0, min(margin, margin - kept / (len(peers) + 1e-9)))
 
-    def prospects(self) -> tuple[Floats, Floats]:
-        """The prices in use, with NaN for off, and what the tolls say a node would gain at each."""
-        problem, nodes, on = self.problem, self._nodes, ~np.isnan(self.prices)
-        prices, level = np.unique(self.prices[on], return_inverse=True)
-        worth = np.bincount(level, (nodes[s.MARGIN] - nodes[s.TOLL])[on]) / np.bincount(level)
-        tolls = prices - worth - problem.cost_per_vcpu[:, None]
-        values = np.zeros((len(on), len(prices) + 1))
-        values[:, :-1] = tolls * problem.vcpus[:, None] - problem.fixed_cost[:, None]
-        now = np.where(on, nodes[s.TOLL] * problem.vcpus - problem.fixed_cost, 0.0)
-        return np.append(prices, np.nan), values - now[:, None]
-
     def visit(self, pairs: Indices, temperature: float) -> None:
         """Draw new shadow prices for `pairs`, which are flat indices by service and node."""
         noise = self._noise[self._random.integers(_NOISE) :]

@@ -23,7 +23,6 @@ Odds = Sequence[tuple[Floats, Floats]]
 
 _ROUNDS = 100  # Of warming up, and of cooling down. More pack better, but leave less for trials.
 _TRIALS_PER_ROUND = 10  # More spend more of the time on prices, judged by staler tolls.
-_GUIDED_TRIALS = 5  # Of those, how many follow the tolls. More find clear gains, but explore less.
 # The atoms over which a margin fades. Wider lets load move more freely, but misjudges the profit.
 _WIDEST, _WIDE, _NARROW, _NARROWEST = 60.0, 40.0, 10.0, 0.5
 _HOT, _MILD, _COLD = 0.15, 0.02, 0.004  # Hotter escapes poor placements, but undoes good ones.
@@ -60,10 +59,10 @@ class QuotaSearch:
             self.state.set_softness(between(_WIDE, _NARROW, progress), _LIGHT_FINE)
             self._round(_COLD)
             score = self.state.score()
-            for trial in range(_TRIALS_PER_ROUND):
+            for _ in range(_TRIALS_PER_ROUND):
                 if deadline.expired():
                     return
-                if changes := (trial < _GUIDED_TRIALS and self._promising()) or self._propose(odds):
+                if changes := self._propose(odds):
                     loss = _TOLERATED_LOSS * (1 - progress) * self.state.stake
                     tolerance = loss * self._random.exponential()
                     score = self._trial(changes, score, tolerance)
@@ -93,19 +92,6 @@ class QuotaSearch:
             )
             state.visit(random.permutation(np.append(placed, others)), temperature)
             state.adjust_tolls()
-
-    def _promising(self) -> dict[int, float]:
-        """A new price for one node, drawn by what the tolls say it would gain."""
-        state = self.state
-        prices, gains = state.prospects()
-        gains /= np.maximum(state.problem.vcpus, state.atom)[:, None] ** 0.5
-        draws = np.maximum(gains, 0.0) / self._random.exponential(size=gains.shape)
-        draws[np.nan_to_num(state.prices, nan=-1.0)[:, None] == np.nan_to_num(prices, nan=-1.0)] = (
-            0.0
-        )
-        node, level = divmod(int(draws.argmax()), len(prices))
-        listed = np.isnan(prices[level]) or prices[level] in state.problem.menus[node]
-        return {node: prices[level]} if draws[node, level] > 0 and listed else {}
 
     def _propose(self, odds: Odds) -> dict[int, float]:
         """New prices for one node, or for two that trade places. Likely prices come up more."""
