@@ -1,7 +1,7 @@
 """Turns a scenario into those who would make it up: a pool's config, agents and clients' calls."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -38,11 +38,12 @@ class StandIns:
 
     def pool_config(self, **settings: object) -> dict[str, Any]:
         frame = self._apart[0].model_dump(mode="json", exclude_defaults=True)
-        not_costs = (*MEASURED_FIELDS, *_REPORTED)
+        reported = {*MEASURED_FIELDS, *_REPORTED}
+        nodes = (node.document() for node in self.contents.nodes)
         return {
             "name": self.pool,
             "scenario": {name: value for name, value in frame.items() if value != []},
-            "nodes": [_without(node.document(), *not_costs) for node in self.contents.nodes],
+            "nodes": [{k: v for k, v in node.items() if k not in reported} for node in nodes],
             **settings,
         }
 
@@ -71,7 +72,3 @@ class StandIns:
                 p for kind in self.contents.parts.values() for p in kind if p.owner == buyer.id
             )
             yield from submissions(document, [part.document() for part in parts])
-
-
-def _without(document: Mapping[str, Any], *names: str) -> dict[str, Any]:
-    return {name: value for name, value in document.items() if name not in names}

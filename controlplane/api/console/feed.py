@@ -4,16 +4,18 @@ The parts are encoded here, so that one more viewer costs a write and nothing el
 """
 
 import asyncio
+import json
 import logging
 import math
 import time
+from statistics import fmean
 from typing import Any
 
 from controlplane.api.console.changes import changes_view
 from controlplane.api.console.encoding import encode
-from controlplane.api.console.prices import Bands, price_bands
 from controlplane.api.console.status import status_view
 from controlplane.mechanisms.outcome import Outcome
+from controlplane.mechanisms.registry import MECHANISMS
 from controlplane.runtime.epoch.pool import InForce, Pool
 from controlplane.runtime.leadership import Leadership
 from controlplane.runtime.solving import jobs
@@ -21,6 +23,7 @@ from controlplane.store import history
 from controlplane.store.database import Database
 from controlplane.store.errors import StoreError
 from controlplane.store.history import Epoch
+from controlplane.store.plans import StoredPlan, unpack
 from edgemarket.internal.schema import InputError
 
 log = logging.getLogger(__name__)
@@ -31,6 +34,9 @@ _BACKFILL_S = 1.0
 """How long one epoch waits for the prices of older plans. The next ones read on from there."""
 _LARGEST_RESTORED_BYTES = 2 * 10**6
 """Decoding a larger stored scenario would hold the interpreter, and so the event loop, too long."""
+
+Bands = dict[str, tuple[float, float, float]]
+"""The lowest, mean and highest price of each kind that the plan has."""
 
 
 class Feed:
@@ -92,7 +98,7 @@ class Feed:
         for epoch in epochs:
             if epoch.planned_in not in self._bands and time.monotonic() < until:
                 found = await read(history.read_plan, pool, epoch.number)
-                bands = await asyncio.to_thread(price_bands, found[1]) if found else {}
+                bands = await asyncio.to_thread(_price_bands, found[1]) if found else {}
                 self._bands[epoch.planned_in] = bands
         return encode([self._point(epoch) for epoch in reversed(epochs)])
 
@@ -121,3 +127,11 @@ def _plan_part(in_force: InForce, before: Outcome | None) -> bytes:
 
     view = plan_view(in_force.scenario, in_force.solution.plan, in_force.outcome)
     return encode(view | {"changes": before and changes_view(before, in_force.outcome)})
+
+
+def _price_bands(stored: StoredPlan) -> Bands:
+    """From the plan's document alone. An outcome would need the scenario, which is slow to load."""
+    plan = json.loads(unpack(stored.plan))
+    listed = MECHANISMS[plan["mechanism"]].listed_prices(plan).items()
+    known = {kind: [price for price in prices if price is not None] for kind, prices in listed}
+    return {kind: (min(p), fmean(p), max(p)) for kind, p in known.items() if p}

@@ -1,6 +1,5 @@
 """Commands that work on files and need no controller."""
 
-import inspect
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controlplane.cli.terminal.flags import with_parameters
+from controlplane.cli.terminal.flags import flag, with_parameters
 from controlplane.cli.terminal.output import (
     Format,
     OutputOption,
@@ -94,14 +93,6 @@ def generate_command(mechanism: AnyMechanism) -> Callable[..., None]:
                 Violation(f"--{v.field.replace('_', '-')}", v.message) for v in error.violations
             ) from None
         (print_yaml if as_yaml else print_json)(mechanism.generate(settings).document())
-
-    def flag(name: str, kind: Any, default: Any, option: Any) -> inspect.Parameter:
-        return inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=default,
-            annotation=Annotated[kind, option],
-        )
 
     flags = [
         flag(name, field.annotation, field.default, typer.Option(help=field.description))

@@ -10,7 +10,7 @@ from controlplane.cli.remote import tables
 from controlplane.cli.remote.connection import Remote, remote_command
 from controlplane.cli.remote.get import ServiceArgument
 from controlplane.cli.remote.order_files import read_message
-from controlplane.cli.terminal.flags import with_parameters
+from controlplane.cli.terminal.flags import flag, with_parameters
 from controlplane.cli.terminal.output import number
 from controlplane.mechanisms.registry import MECHANISMS
 from edgemarket.internal.schema import InputError, suggestion
@@ -98,10 +98,9 @@ def set_costs(
 
 def _cost_flag(name: str, is_list: bool) -> inspect.Parameter:
     """A list is given one entry at a time, so its flag is singular."""
-    flag = (name.removesuffix("s") if is_list else name).replace("_", "-")
+    option = "--" + (name.removesuffix("s") if is_list else name).replace("_", "-")
     kind = list[float] | None if is_list else float | None
-    option = Annotated[kind, typer.Option(f"--{flag}", help=_HELP[name])]  # type: ignore[valid-type]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
+    return flag(name, kind, None, typer.Option(option, help=_HELP[name]))
 
 
 _flags = [*inspect.signature(set_costs).parameters.values()][:-1]

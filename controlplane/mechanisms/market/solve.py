@@ -5,12 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.exact.clearing import (
-    NO_PAIRS,
-    clear,
-    clear_convex,
-    clear_from,
-)
+from controlplane.mechanisms.market.exact.clearing import NO_PAIRS, clear, clear_convex, clear_from
 from controlplane.mechanisms.market.exact.finishing import EXACT, residual
 from controlplane.mechanisms.market.model.pairs import Equilibrium, MarketArrays
 from controlplane.mechanisms.market.model.rationing import prices_of, rationed, share_out

@@ -5,11 +5,7 @@ from collections.abc import Mapping
 
 from controlplane.scenario.edits import Document
 from controlplane.scenario.importing.reading import Reading
-from controlplane.scenario.importing.target import (
-    Demand,
-    Filler,
-    Target,
-)
+from controlplane.scenario.importing.target import Demand, Filler, Target
 from edgemarket.internal.schema import InputError
 
 

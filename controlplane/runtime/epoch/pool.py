@@ -179,9 +179,8 @@ class Pool:
         for name, order in measured.items():
             if name in outcome.services:
                 self._measured.observe(order, outcome.services[name], self.fleet.nodes, now)
-        if not (self._planning or self.error) and self.fleet.rollout.overlap_has_ended(
-            outcome, now
-        ):
+        idle = not (self._planning or self.error)
+        if idle and self.fleet.rollout.overlap_has_ended(outcome, now):
             self.replan()
 
     async def run(self) -> NoReturn:
@@ -258,12 +257,8 @@ class Pool:
 
     async def _solve(self, scenario: Scenario, spent_s: float) -> Solution:
         job, last = self.job(scenario), self.in_force
-        settled = last and not last.solution.plan.provisional
-        if (
-            last
-            and settled
-            and (last.solution.stored.solver, last.scenario) == (job.solver, scenario)
-        ):
+        same = last and (last.solution.stored.solver, last.scenario) == (job.solver, scenario)
+        if last and same and not last.solution.plan.provisional:
             return last.solution
         left_s = job.time_limit_s - min(spent_s, self._bidding_s)
         solution = await self._shared.planner.solve(replace(job, time_limit_s=left_s))
