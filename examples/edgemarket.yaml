@@ -1,5 +1,5 @@
 # A controller with one pricing pool, for one machine: edgemarket serve --config edgemarket.yaml
-version: 1
+version: 2
 mqtt: {broker: "127.0.0.1:1883", embedded: true}
 pools:
   - name: metro

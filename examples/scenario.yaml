@@ -1,5 +1,5 @@
 # Three sites, two nodes and three services. Money is per hour.
-version: 1
+version: 2
 mechanism: pricing
 pricing:
   prices: [0.02, 0.03, 0.04, 0.05]

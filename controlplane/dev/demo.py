@@ -60,14 +60,13 @@ def demo_scenario() -> Scenario:
         orders[name] = {"bid": {"budget": budget, "values": values}}
     return parse_scenario(
         {
-            "version": 1,
+            "version": 2,
             "mechanism": "pricing",
             "pricing": {
                 "prices": [0.01, 0.02, 0.03, 0.04, 0.05, 0.06],
                 "cloud_price": 0.01,
                 "cloud_delay_ms": 60,
             },
-            "market": {"utility": "profit"},
             "sites": sites,
             "links": links,
             "nodes": nodes,

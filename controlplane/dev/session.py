@@ -14,7 +14,7 @@ from controlplane.dev.stand_ins import StandIns
 from controlplane.dev.summary import summarize
 from controlplane.runtime.config import Config
 from controlplane.runtime.epoch.pool import Pool
-from controlplane.scenario.types import Scenario
+from controlplane.scenario.types import NEWEST_VERSION, Scenario
 from edgeagent.main import run_agent
 from edgemarket import AsyncClient
 from edgemarket.internal.files import write_atomically
@@ -41,7 +41,7 @@ def prepare(scenarios: Mapping[str, Scenario], options: Options) -> tuple[Config
     scenarios = scenarios or {demo.POOL: demo.demo_scenario()}
     casts = [StandIns(name, scenario) for name, scenario in scenarios.items()]
     config = {
-        "version": 1,
+        "version": NEWEST_VERSION,
         "grpc": {"listen": options.grpc},
         "http": {"listen": options.http},
         "mqtt": {"broker": options.mqtt, "embedded": True},

@@ -67,7 +67,7 @@ class StandIns:
     def calls(self) -> Iterator[Submission]:
         submissions = SUBMISSIONS[self.mechanism.buyer_field]
         for buyer in self.contents.buyers:
-            document = buyer.model_dump(mode="json", exclude_defaults=True)
+            document = buyer.model_dump(mode="json", exclude_defaults=True, exclude={"incumbent"})
             parts = (
                 p for kind in self.contents.parts.values() for p in kind if p.owner == buyer.id
             )

@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
 
+from controlplane.mechanisms.admission import AdmissionPolicy
 from controlplane.mechanisms.contents import Buyer, Contents, Node, Part
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.mechanisms.usage import Usage
@@ -179,6 +180,10 @@ class Mechanism(ABC, Generic[S, P]):
     def rounds(self, scenario: S, last: S | None, previous: P | None) -> Rounds:
         """An epoch's rounds with private bidders, starting from the bids in `last`."""
         raise NotImplementedError
+
+    def admits_for_profit(self, scenario: S) -> bool:
+        policy = getattr(scenario, self.name, None)
+        return isinstance(policy, AdmissionPolicy) and policy.admits_for_profit(scenario.version)
 
     def buyers(self, scenario: S) -> Sequence[Buyer]:
         buyers: Sequence[Buyer] = getattr(scenario, self.buyer_field)

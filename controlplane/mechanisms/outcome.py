@@ -41,6 +41,8 @@ class Allocation:
     placement_cost: float = 0.0
     charge: float = 0.0
     """What the service pays for it, besides vCPUs at the node's prices."""
+    quantity: float = 0.0
+    """What `charge` pays for, in the outcome's `own_tier`."""
     replicas: int = 1
 
     @property
@@ -73,6 +75,10 @@ class ServiceOutcome:
     flows: Sequence[Traffic] = ()
     direct_charge: float = 0.0
     """What it pays for as long as the plan is in force, whatever nodes confirm."""
+    direct_quantity: float = 0.0
+    """What `direct_charge` pays for, in the outcome's `own_tier`."""
+    direct_cost: float = 0.0
+    """Its part of the outcome's `cloud_cost`."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """For its Placement."""
     measures: Sequence[Measure] = ()
@@ -100,6 +106,8 @@ class Outcome:
     """What the platform itself pays the cloud."""
     unit: str = "vCPU"
     """What capacity is counted and priced in."""
+    own_tier: tuple[str, str] = ("other", "unit")
+    """The tier and the unit under which invoices list charges that are not for vCPUs."""
     pool_prices: Mapping[str, float] = field(default_factory=dict)
     """Prices that belong to no node, by the name that people know them by."""
     details: Mapping[str, Any] = field(default_factory=dict)

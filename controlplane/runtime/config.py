@@ -5,12 +5,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, TypeAdapter, model_validator
 
 from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism, mechanism_of
 from controlplane.runtime.nodes.facts import settings_problems
 from controlplane.runtime.orders.order import defaults_problems
-from controlplane.scenario.types import Scenario
+from controlplane.scenario.types import Scenario, ScenarioVersion
 from edgemarket.internal.channels import DEFAULT_SERVER
 from edgemarket.internal.schema import (
     Amount,
@@ -19,7 +19,6 @@ from edgemarket.internal.schema import (
     Integer,
     Model,
     Positive,
-    Version,
     Violation,
     duplicates,
     id_problem,
@@ -107,7 +106,7 @@ class Patience(Model):
 class PoolConfig(Model):
     name: Id
     scenario: dict[str, Any]
-    """A scenario without its version and its contents: the mechanism, policy and topology."""
+    """A scenario without its contents. Unless it gives a version, it has the config's."""
     nodes: tuple[dict[str, Any], ...] = ()
     node_defaults: dict[str, Any] = {}
     admit_all: bool = False
@@ -155,7 +154,7 @@ class PoolConfig(Model):
 
 
 class Config(Model):
-    version: Version
+    version: ScenarioVersion
     pools: Annotated[tuple[PoolConfig, ...], Field(min_length=1)]
     grpc: GrpcSettings = GrpcSettings()
     http: HttpSettings = HttpSettings()
@@ -170,6 +169,16 @@ class Config(Model):
     retention: Retention = Retention()
     limits: Limits = Limits()
     log: LogSettings = LogSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _pass_on_version(cls, data: Any) -> Any:
+        try:
+            shared = {"version": TypeAdapter(ScenarioVersion).validate_python(data["version"])}
+            pools = [pool | {"scenario": shared | pool["scenario"]} for pool in data["pools"]]
+        except (KeyError, TypeError, ValueError):  # The fields' own checks say what is wrong.
+            return data
+        return data | {"pools": pools}
 
     def lease(self) -> float:
         """In seconds. Unless it is set, half the shortest epoch, and from 2 to 10."""

@@ -11,15 +11,20 @@ from pydantic import AfterValidator, Field
 from edgemarket.internal.schema import (
     Amount,
     Id,
+    Integer,
     Model,
     Number,
-    Version,
     Violation,
     duplicates,
     unknown,
+    versions_up_to,
 )
 
 CLOUD = "cloud"
+NEWEST_VERSION = 2
+"""Of scenarios and configs. The versions have the same fields, and differ in their defaults."""
+
+ScenarioVersion = Annotated[Integer, versions_up_to(NEWEST_VERSION)]
 
 
 def _not_cloud(name: str) -> str:
@@ -51,7 +56,7 @@ class Link(Model):
 class Scenario(Model):
     """An immutable snapshot of one pool. Each mechanism adds its policy, nodes and clients."""
 
-    version: Version
+    version: ScenarioVersion
     mechanism: str
     sites: tuple[Site, ...] = ()
     links: tuple[Link, ...] = ()

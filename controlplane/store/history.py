@@ -41,7 +41,8 @@ class Commit:
     """None if the plan in force stays."""
     nodes: Mapping[str, StoredNode]
     """Those that have changed."""
-    micros: Mapping[ledger.Account, int]
+    charges: Mapping[ledger.Item, ledger.Charge]
+    """An account's charges sum to at most `ledger.MAX_MICROS`."""
 
 
 def commit(connection: sa.Connection, pool: str, change: Commit) -> None:
@@ -51,7 +52,7 @@ def commit(connection: sa.Connection, pool: str, change: Commit) -> None:
         connection.execute(plans.insert(), {"pool": pool, "epoch": number, **vars(change.plan)})
     rows = [{"pool": pool, "id": name, **vars(node)} for name, node in change.nodes.items()]
     upsert(connection, nodes, rows, lambda new: {"known": new.known, "desired": new.desired})
-    ledger.post(connection, pool, number, change.micros)
+    ledger.post(connection, pool, number, change.charges)
 
 
 def prune(connection: sa.Connection, pool: str, before: float, kept_plans: int) -> bool:

@@ -1,5 +1,6 @@
 """Charges and costs in integer micro-units: entries by epoch, and totals that outlive them."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,6 +21,26 @@ class Account(NamedTuple):
     name: str
 
 
+class Item(NamedTuple):
+    """What an amount is for. A node's costs have only the account."""
+
+    account: Account
+    node: str = ""
+    """Empty for a charge that belongs to no node."""
+    tier: str = ""
+    """`posted`, `spot`, `handover`, or a mechanism's own, such as `route` or `fee`."""
+    unit: str = ""
+    """Such as `vCPU`."""
+    price: float | None = None
+    """Of a unit for an hour, where it is posted. Others change with each epoch, and have none."""
+
+
+class Charge(NamedTuple):
+    micros: int
+    quantity: float
+    """In unit-hours."""
+
+
 class Entry(NamedTuple):
     epoch: int
     time: float
@@ -34,10 +55,14 @@ class Page:
     next_after_epoch: int
 
 
-def post(connection: sa.Connection, pool: str, epoch: int, micros: Mapping[Account, int]) -> None:
+def post(connection: sa.Connection, pool: str, epoch: int, charges: Mapping[Item, Charge]) -> None:
+    micros: Counter[Account] = Counter()
+    for item, charge in charges.items():
+        micros[item.account] += charge.micros
     rows = [
         {"pool": pool, "kind": account.kind, "account": account.name, "micros": amount}
         for account, amount in micros.items()
+        if amount
     ]
     if rows:
         connection.execute(ledger.insert(), [row | {"epoch": epoch} for row in rows])
@@ -79,3 +104,16 @@ def read(connection: sa.Connection, pool: str, kind: str, name: str, after_epoch
         ),
         next_after_epoch=last,
     )
+
+
+def charged_since(connection: sa.Connection, pool: str, time: float) -> dict[str, int]:
+    """By service, the entries of epochs committed from a whole hour of the last 31 days on."""
+    query = (
+        sa.select(ledger.c.account, ledger.c.micros)
+        .join(epochs, (epochs.c.pool == ledger.c.pool) & (epochs.c.number == ledger.c.epoch))
+        .where(ledger.c.pool == pool, ledger.c.kind == SERVICE, epochs.c.time >= time)
+    )
+    charged: Counter[str] = Counter()
+    for account, micros in connection.execute(query):
+        charged[account] += micros
+    return charged

@@ -86,10 +86,13 @@ def _whole_number(value: object) -> object:
     return float(value) if isinstance(value, str) and _EXPONENT.fullmatch(value) else value
 
 
-def _known_version(version: int) -> int:
-    if version != 1:
-        raise ValueError("this release reads version 1")
-    return version
+def versions_up_to(newest: int) -> AfterValidator:
+    def check(version: int) -> int:
+        if not 1 <= version <= newest:
+            raise ValueError(f"this release reads version {'1 to ' * (newest > 1)}{newest}")
+        return version
+
+    return AfterValidator(check)
 
 
 _NUMERIC = BeforeValidator(_number)
@@ -102,7 +105,7 @@ Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT), _NUMERIC]
 Positive = Annotated[float, Field(gt=0, le=MAX_AMOUNT), _NUMERIC]
 Integer = Annotated[int, Field(ge=-(2**31), lt=2**31), _WHOLE]
 Count = Annotated[int, Field(ge=0, lt=2**63), _WHOLE]
-Version = Annotated[int, _WHOLE, AfterValidator(_known_version)]
+Version = Annotated[int, _WHOLE, versions_up_to(1)]
 
 
 class Model(BaseModel):

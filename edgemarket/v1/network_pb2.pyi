@@ -31,12 +31,15 @@ class Traffic(_message.Message):
     SITE_FIELD_NUMBER: _builtins.int
     RATE_GBPS_FIELD_NUMBER: _builtins.int
     AVOID_NODES_FIELD_NUMBER: _builtins.int
+    PRIORITY_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Unique in its pool."""
     site: _builtins.str
     """Where it enters."""
     rate_gbps: _builtins.float
     """How much."""
+    priority: _builtins.int
+    """Above 0, it is served even at a loss. Only an operator can change it."""
     @_builtins.property
     def avoid_nodes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Nodes that must not serve it."""
@@ -48,13 +51,19 @@ class Traffic(_message.Message):
         site: _builtins.str = ...,
         rate_gbps: _builtins.float | None = ...,
         avoid_nodes: _abc.Iterable[_builtins.str] | None = ...,
+        priority: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_rate_gbps", b"_rate_gbps", "rate_gbps", b"rate_gbps"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_priority", b"_priority", "_rate_gbps", b"_rate_gbps", "priority", b"priority", "rate_gbps", b"rate_gbps"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_rate_gbps", b"_rate_gbps", "avoid_nodes", b"avoid_nodes", "id", b"id", "rate_gbps", b"rate_gbps", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_priority", b"_priority", "_rate_gbps", b"_rate_gbps", "avoid_nodes", b"avoid_nodes", "id", b"id", "priority", b"priority", "rate_gbps", b"rate_gbps", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__priority: _TypeAlias = _typing.Literal["priority"]  # noqa: Y015
+    _WhichOneofArgType__priority: _TypeAlias = _typing.Literal["_priority", b"_priority"]  # noqa: Y015
     _WhichOneofReturnType__rate_gbps: _TypeAlias = _typing.Literal["rate_gbps"]  # noqa: Y015
     _WhichOneofArgType__rate_gbps: _TypeAlias = _typing.Literal["_rate_gbps", b"_rate_gbps"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__priority) -> _WhichOneofReturnType__priority | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__rate_gbps) -> _WhichOneofReturnType__rate_gbps | None: ...
 
 Global___Traffic: _TypeAlias = Traffic  # noqa: Y015

@@ -73,6 +73,7 @@ class Application(_message.Message):
     OFFLOAD_MEMORY_MB_FIELD_NUMBER: _builtins.int
     WORKLOAD_FIELD_NUMBER: _builtins.int
     AVOID_NODES_FIELD_NUMBER: _builtins.int
+    PRIORITY_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Unique in its pool."""
     max_response_s: _builtins.float
@@ -93,6 +94,8 @@ class Application(_message.Message):
     """The device memory needed to run it locally."""
     offload_memory_mb: _builtins.float
     """The device memory needed to offload."""
+    priority: _builtins.int
+    """Above 0, it is served even at a loss. Only an operator can change it."""
     @_builtins.property
     def workload(self) -> _service_pb2.Workload:
         """What agents run as one edge server."""
@@ -116,10 +119,11 @@ class Application(_message.Message):
         offload_memory_mb: _builtins.float | None = ...,
         workload: _service_pb2.Workload | None = ...,
         avoid_nodes: _abc.Iterable[_builtins.str] | None = ...,
+        priority: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee", "_cloud_time_s", b"_cloud_time_s", "_edge_time_s", b"_edge_time_s", "_fee_multiplier", b"_fee_multiplier", "_local_memory_mb", b"_local_memory_mb", "_max_response_s", b"_max_response_s", "_offload_memory_mb", b"_offload_memory_mb", "_payload_mb", b"_payload_mb", "_requests_per_s", b"_requests_per_s", "base_fee", b"base_fee", "cloud_time_s", b"cloud_time_s", "edge_time_s", b"edge_time_s", "fee_multiplier", b"fee_multiplier", "local_memory_mb", b"local_memory_mb", "max_response_s", b"max_response_s", "offload_memory_mb", b"offload_memory_mb", "payload_mb", b"payload_mb", "requests_per_s", b"requests_per_s", "workload", b"workload"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee", "_cloud_time_s", b"_cloud_time_s", "_edge_time_s", b"_edge_time_s", "_fee_multiplier", b"_fee_multiplier", "_local_memory_mb", b"_local_memory_mb", "_max_response_s", b"_max_response_s", "_offload_memory_mb", b"_offload_memory_mb", "_payload_mb", b"_payload_mb", "_priority", b"_priority", "_requests_per_s", b"_requests_per_s", "base_fee", b"base_fee", "cloud_time_s", b"cloud_time_s", "edge_time_s", b"edge_time_s", "fee_multiplier", b"fee_multiplier", "local_memory_mb", b"local_memory_mb", "max_response_s", b"max_response_s", "offload_memory_mb", b"offload_memory_mb", "payload_mb", b"payload_mb", "priority", b"priority", "requests_per_s", b"requests_per_s", "workload", b"workload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee", "_cloud_time_s", b"_cloud_time_s", "_edge_time_s", b"_edge_time_s", "_fee_multiplier", b"_fee_multiplier", "_local_memory_mb", b"_local_memory_mb", "_max_response_s", b"_max_response_s", "_offload_memory_mb", b"_offload_memory_mb", "_payload_mb", b"_payload_mb", "_requests_per_s", b"_requests_per_s", "avoid_nodes", b"avoid_nodes", "base_fee", b"base_fee", "cloud_time_s", b"cloud_time_s", "edge_time_s", b"edge_time_s", "fee_multiplier", b"fee_multiplier", "id", b"id", "local_memory_mb", b"local_memory_mb", "max_response_s", b"max_response_s", "offload_memory_mb", b"offload_memory_mb", "payload_mb", b"payload_mb", "requests_per_s", b"requests_per_s", "workload", b"workload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee", "_cloud_time_s", b"_cloud_time_s", "_edge_time_s", b"_edge_time_s", "_fee_multiplier", b"_fee_multiplier", "_local_memory_mb", b"_local_memory_mb", "_max_response_s", b"_max_response_s", "_offload_memory_mb", b"_offload_memory_mb", "_payload_mb", b"_payload_mb", "_priority", b"_priority", "_requests_per_s", b"_requests_per_s", "avoid_nodes", b"avoid_nodes", "base_fee", b"base_fee", "cloud_time_s", b"cloud_time_s", "edge_time_s", b"edge_time_s", "fee_multiplier", b"fee_multiplier", "id", b"id", "local_memory_mb", b"local_memory_mb", "max_response_s", b"max_response_s", "offload_memory_mb", b"offload_memory_mb", "payload_mb", b"payload_mb", "priority", b"priority", "requests_per_s", b"requests_per_s", "workload", b"workload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__base_fee: _TypeAlias = _typing.Literal["base_fee"]  # noqa: Y015
     _WhichOneofArgType__base_fee: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee"]  # noqa: Y015
@@ -137,6 +141,8 @@ class Application(_message.Message):
     _WhichOneofArgType__offload_memory_mb: _TypeAlias = _typing.Literal["_offload_memory_mb", b"_offload_memory_mb"]  # noqa: Y015
     _WhichOneofReturnType__payload_mb: _TypeAlias = _typing.Literal["payload_mb"]  # noqa: Y015
     _WhichOneofArgType__payload_mb: _TypeAlias = _typing.Literal["_payload_mb", b"_payload_mb"]  # noqa: Y015
+    _WhichOneofReturnType__priority: _TypeAlias = _typing.Literal["priority"]  # noqa: Y015
+    _WhichOneofArgType__priority: _TypeAlias = _typing.Literal["_priority", b"_priority"]  # noqa: Y015
     _WhichOneofReturnType__requests_per_s: _TypeAlias = _typing.Literal["requests_per_s"]  # noqa: Y015
     _WhichOneofArgType__requests_per_s: _TypeAlias = _typing.Literal["_requests_per_s", b"_requests_per_s"]  # noqa: Y015
     @_typing.overload
@@ -155,6 +161,8 @@ class Application(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__offload_memory_mb) -> _WhichOneofReturnType__offload_memory_mb | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__payload_mb) -> _WhichOneofReturnType__payload_mb | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__priority) -> _WhichOneofReturnType__priority | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__requests_per_s) -> _WhichOneofReturnType__requests_per_s | None: ...
 

@@ -2,7 +2,7 @@
 
 from controlplane.store import history
 from controlplane.store.history import Commit, Epoch
-from controlplane.store.ledger import NODE, SERVICE, Account
+from controlplane.store.ledger import NODE, SERVICE, Account, Charge, Item
 from controlplane.store.plans import StoredPlan
 
 AWKWARD = [
@@ -26,6 +26,7 @@ def commit(run, number, planned_in=None, pool="p", time=None, nodes=None, micros
     epoch = Epoch(number, float(time or number), planned_in, 1 / 3, 0.1, 2, 1, 0)
     if micros is None:
         micros = {Account(SERVICE, "a"): 10, Account(NODE, "n"): 3}
+    charges = {Item(account): Charge(amount, 0.0) for account, amount in micros.items()}
     solved = plan(number) if planned_in == number else None
-    run(history.commit, pool, Commit(epoch, solved, nodes or {}, micros))
+    run(history.commit, pool, Commit(epoch, solved, nodes or {}, charges))
     return epoch

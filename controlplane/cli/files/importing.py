@@ -101,7 +101,7 @@ def import_scenario(
     shape = Shape(demand_scale, max_sites, node_count, [_setting(text) for text in settings or ()])
     document = build(MECHANISMS[mechanism].import_target(), Sources(*files), shape, reading)
     scenario = parse_scenario(document, "the imported scenario")
-    header = {"version": 1, "mechanism": mechanism, mechanism: None}
+    header = {"version": scenario.version, "mechanism": mechanism, mechanism: None}
     document = header | scenario.model_dump(mode="json", exclude_unset=True)
     for note in reading.notes:
         print(printable(note), file=sys.stderr)

@@ -19,7 +19,7 @@ from controlplane.cli.terminal.progress import solving
 from controlplane.mechanisms.interface import Plan
 from controlplane.mechanisms.planning import check_plan, make_plan
 from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism, parse_plan, parse_scenario
-from controlplane.scenario.types import Scenario
+from controlplane.scenario.types import NEWEST_VERSION, Scenario
 from edgemarket.internal.files import read_as
 from edgemarket.internal.schema import InputError, Violation, parse
 
@@ -85,19 +85,22 @@ def verify(
 def generate_command(mechanism: AnyMechanism) -> Callable[..., None]:
     """A command with one flag for each of the mechanism's generator settings."""
 
-    def generate(as_yaml: bool, **flags: Any) -> None:
+    def generate(as_yaml: bool, format_version: int, **flags: Any) -> None:
         try:
             settings = parse(mechanism.generator_type, flags)
         except InputError as error:
             raise InputError(
                 Violation(f"--{v.field.replace('_', '-')}", v.message) for v in error.violations
             ) from None
-        (print_yaml if as_yaml else print_json)(mechanism.generate(settings).document())
+        document = mechanism.generate(settings).document() | {"version": format_version}
+        (print_yaml if as_yaml else print_json)(document)
 
     flags = [
         flag(name, field.annotation, field.default, typer.Option(help=field.description))
         for name, field in mechanism.generator_type.model_fields.items()
     ]
+    versions = typer.Option(min=1, max=NEWEST_VERSION, help="Version 1 has the papers' defaults.")
+    flags.append(flag("format_version", int, NEWEST_VERSION, versions))
     flags.append(flag("as_yaml", bool, False, typer.Option("--yaml", help="Print YAML, not JSON.")))
     generate.__doc__ = mechanism.generator_type.__doc__
     return with_parameters(generate, flags)

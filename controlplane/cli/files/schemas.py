@@ -17,6 +17,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_json_schema
 
 from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism
+from controlplane.scenario.types import NEWEST_VERSION
 
 Kind = Literal["scenario", "config", "agent"]
 Schema = dict[str, Any]
@@ -89,7 +90,7 @@ def _agent() -> Schema:
     from edgeagent.config import AgentConfig
 
     definitions = _definitions([AgentConfig])
-    return _as_file(definitions.pop("AgentConfig")) | {"$defs": definitions}
+    return _as_file(definitions.pop("AgentConfig"), newest=1) | {"$defs": definitions}
 
 
 def _definitions(models: Sequence[type[BaseModel]]) -> Schema:
@@ -99,9 +100,10 @@ def _definitions(models: Sequence[type[BaseModel]]) -> Schema:
     return definitions
 
 
-def _as_file(model: Schema) -> Schema:
+def _as_file(model: Schema, newest: int = NEWEST_VERSION) -> Schema:
     model.pop("title", None)
-    model["properties"] |= {"version": {"const": 1}, "$schema": {"type": "string"}}
+    version = {"enum": list(range(1, newest + 1))}
+    model["properties"] |= {"version": version, "$schema": {"type": "string"}}
     return model
 
 

@@ -29,7 +29,7 @@ def controller(layout: Layout, nodes: Sequence[str]) -> str:
     tls |= {"client_ca": "ca.crt"} if layout.client_certs else {}
     return f"""\
 # The controller's config. docs/configuration.md has every setting.
-version: 1
+version: 2
 auth: tokens
 state_dir: ../data/controller
 grpc:

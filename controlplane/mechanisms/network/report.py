@@ -21,6 +21,7 @@ def outcome(scenario: NetworkScenario, plan: NetworkPlan) -> Outcome:
         nodes={node.id: _node(traffic, node, rules[node.site]) for node in scenario.nodes},
         services={name: _request(traffic, name, plan.requests[name]) for name in traffic.streams},
         unit="Gbps",
+        own_tier=("route", "Gbps"),
         gauges=_gauges(traffic),
     )
 
@@ -69,7 +70,9 @@ def _request(traffic: Traffic, name: str, planned: RequestPlan) -> ServiceOutcom
     streams = traffic.streams[name]
     allocations = {
         s.route.node: Allocation(
-            charge=s.payment, placement_cost=traffic.link_cost(s.route) * s.rate_gbps
+            charge=s.payment,
+            quantity=s.rate_gbps,
+            placement_cost=traffic.link_cost(s.route) * s.rate_gbps,
         )
         for s in streams
         if s.route.share > 0

@@ -6,7 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
-from controlplane.mechanisms.contents import Buyer, Node, Part
+from controlplane.mechanisms.admission import AdmissionPolicy, Applicant
+from controlplane.mechanisms.contents import Node, Part
 from controlplane.mechanisms.stability import StabilityPolicy
 from controlplane.scenario.types import Link, Scenario
 from edgemarket.internal.schema import Amount, Id, Number, Violation, duplicates, unknown
@@ -18,7 +19,7 @@ Level = Annotated[Amount, Field(ge=1e-6)]
 Dynamics = Literal["sequential", "parallel", "potential"]
 
 
-class NetworkPolicy(StabilityPolicy):
+class NetworkPolicy(AdmissionPolicy, StabilityPolicy):
     levels_gbps: Annotated[tuple[Level, ...], Field(min_length=1, max_length=100)]
     budget_gbps: Amount
     compute_cost: Amount
@@ -41,7 +42,7 @@ class NetworkNode(Node):
     operator_fields = {"compute_cost": "In a network pool."}
 
 
-class Request(Buyer):
+class Request(Applicant):
     """Traffic that enters at one site and may be split over several nodes."""
 
     site: Id

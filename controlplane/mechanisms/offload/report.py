@@ -53,6 +53,7 @@ def outcome(scenario: OffloadScenario, plan: OffloadPlan) -> Outcome:
             app.id: _service(scenario, plan, app, tallies[app.id]) for app in scenario.applications
         },
         cloud_cost=cloud_servers * scenario.offload.cloud_server_cost,
+        own_tier=("fee", "user"),
         pool_prices={FEE: plan.fee},
         details={"fee": plan.fee},
         gauges=_gauges(plan, tallies),
@@ -87,6 +88,8 @@ def _service(
             for node, count in by_node(servers).items()
         },
         direct_charge=paid / policy.horizon_s,
+        direct_quantity=(tally.seconds["local"] + offloaded_s) / policy.horizon_s,
+        direct_cost=servers.cloud_servers * policy.cloud_server_cost,
         details={"servers": summary},
         measures=(
             Measure("Users", {mode: tally.users[mode] for mode in ("edge", "cloud", "local")}),

@@ -6,13 +6,13 @@ from typing import Annotated
 
 from pydantic import Field
 
-from controlplane.mechanisms.contents import Buyer, Node, Part
+from controlplane.mechanisms.admission import AdmissionPolicy, Applicant
+from controlplane.mechanisms.contents import Node, Part
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import (
     Amount,
     Count,
     Id,
-    Model,
     Positive,
     Violation,
     duplicates,
@@ -26,7 +26,7 @@ class OffloadNode(Node):
     vcpus: Amount
 
 
-class OffloadPolicy(Model):
+class OffloadPolicy(AdmissionPolicy):
     """Fees and server costs are per hour."""
 
     min_fee: Amount
@@ -53,7 +53,7 @@ class OffloadPolicy(Model):
         return min(sum(map(self.servers_on, nodes)), MAX_COUNT)
 
 
-class Application(Buyer):
+class Application(Applicant):
     max_response_s: Positive
     requests_per_s: Amount
     """Of each user."""

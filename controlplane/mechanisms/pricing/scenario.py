@@ -6,7 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from controlplane.mechanisms.contents import Buyer, Node
+from controlplane.mechanisms.admission import AdmissionPolicy, Applicant
+from controlplane.mechanisms.contents import Node
 from controlplane.mechanisms.market.scenario import Bid, MarketPolicy
 from controlplane.mechanisms.stability import StabilityPolicy
 from controlplane.scenario.types import Scenario
@@ -47,7 +48,7 @@ class PriceRange(Model):
         return (*inner, self.max)
 
 
-class PricingPolicy(StabilityPolicy):
+class PricingPolicy(AdmissionPolicy, StabilityPolicy):
     prices: Menu | None = None
     price_range: PriceRange | None = None
     cloud_price: Amount
@@ -92,7 +93,7 @@ class PricingNode(Node):
         return self.variable_cost / self.vcpus if self.vcpus > NEGLIGIBLE_VCPUS else 0.0
 
 
-class PricingService(Buyer):
+class PricingService(Applicant):
     """Buys at posted prices if it has `demand`, on the spot market if it has a `bid`, or both."""
 
     size_gb: Amount
@@ -101,7 +102,6 @@ class PricingService(Buyer):
     budget: Amount | None = None
     delay_penalty: Amount | None = None
     max_delay_ms: Amount | None = None
-    priority: Integer = 0
     requires: dict[Text, Text] = {}
     eligible_nodes: dict[Id, tuple[Id, ...]] = {}
     """For each site listed, the only nodes that may serve it."""
@@ -110,6 +110,10 @@ class PricingService(Buyer):
     operator_fields = ("priority", "placement_cost")
     order_defaults = {"size_gb": 0, "placement_cost": 0}
     budget_fields = ("budget", "bid.budget")
+
+    @property
+    def seeks_a_place(self) -> bool:
+        return any(self.site_demand.values())
 
     @property
     def site_demand(self) -> Mapping[str, float]:

@@ -22,7 +22,7 @@ from controlplane.runtime.solving.jobs import Job, Planner, Solution
 from controlplane.runtime.telemetry import Telemetry
 from controlplane.runtime.watchers import Watchers
 from controlplane.scenario.types import Scenario
-from controlplane.store import calls, entries, history
+from controlplane.store import calls, entries, history, ledger
 from controlplane.store.calls import Call
 from controlplane.store.database import Database, Term
 from controlplane.store.entries import Edit
@@ -271,11 +271,15 @@ class Pool:
             epoch = self._next_epoch(solution)
             step = self.fleet.rollout.prepare(epoch.number, outcome, snapshot.orders, now)
             plan = None if last and last.solution is solution else solution.stored
+            due = self.fleet.meter.due(now)
             commit = history.Commit(
-                epoch, plan, self.fleet.unsaved(step), self.fleet.meter.due(now)
+                epoch,
+                plan,
+                self.fleet.unsaved(step),
+                {ledger.Item(a): ledger.Charge(m, 0.0) for a, m in due.items()},
             )
             await self._shared.term.write(history.commit, self.name, commit)
-            self.fleet.meter.settle(commit.micros)
+            self.fleet.meter.settle(due)
             self.in_force = InForce(epoch, snapshot.scenario, solution)
             self._orders_in_force = snapshot
             self._planning = False

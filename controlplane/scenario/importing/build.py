@@ -16,6 +16,7 @@ from controlplane.scenario.importing.reading import Reading, count, rounded, som
 from controlplane.scenario.importing.records import Record, Table
 from controlplane.scenario.importing.sheets import Sheet, read_sheet
 from controlplane.scenario.importing.target import Demand, Target
+from controlplane.scenario.types import NEWEST_VERSION
 from edgemarket.internal.schema import InputError, suggestion
 
 
@@ -64,7 +65,7 @@ class _Import:
             used = {site for _, site in demand} | {node["site"] for node in nodes}
             self.places.sites = {n: site for n, site in self.places.sites.items() if n in used}
         name = self.target.name
-        document: Document = {"version": 1, "mechanism": name, name: {}}
+        document: Document = {"version": NEWEST_VERSION, "mechanism": name, name: {}}
         document["sites"] = list(self.places.sites.values())
         document |= {key: part for key, part in (("links", links), ("delays_ms", delays)) if part}
         document["nodes"] = nodes
