@@ -9,7 +9,7 @@ A site that has to meet a delay limit and prefers the cloud buys only the share 
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -29,6 +29,7 @@ SAVED_MS, JITTER = range(2)
 # The layers of `sites`, by service and site. A site sends VCPUS of its DEMAND to TARGET, a node's
 # index or CLOUD, and has a SAVING over the cloud. Its delay must be NEEDED_MS below the cloud's.
 TARGET, SAVING, VCPUS, DEMAND, NEEDED_MS = SITE_LAYERS = range(5)
+# The mask `allowed` says by service, node and site whether the node may serve the site.
 # The layers of `pairs`, by service and node. The SHADOW price is counted from the cloud's price.
 SHADOW, BOUGHT, SITE_COUNT, PLACEMENT_COST = PAIR_LAYERS = range(4)
 # The rows of `nodes`. FIRM_LOAD is the load of dependent services, whose quotas cannot be cut.
@@ -40,15 +41,8 @@ SPEND, SPARE_BUDGET, DELAY_PENALTY, SIZE_GB, DEPENDENT, FINE = SERVICE_ROWS = ra
 # The rows of `work`: a heap of the prices at which sites move, the moves to undo, and other nodes.
 _HEAP_PRICE, _HEAP_SITE, _UNDO_SITE, _UNDO_TARGET, _UNDO_VCPUS, _PLACED = WORK_ROWS = range(6)
 
-
-class Arrays(NamedTuple):
-    arcs: Floats
-    allowed: Mask  # By service, node and site.
-    sites: Floats
-    pairs: Floats
-    nodes: Floats
-    services: Floats
-    work: Floats
+Arrays = tuple[Floats, Mask, Floats, Floats, Floats, Floats, Floats]
+"""arcs, allowed, sites, pairs, nodes, services and work. numba is slow to take a named tuple."""
 
 
 @kernel
@@ -98,7 +92,7 @@ def redraw(visits: Indices, noise: Floats, temperature: float, state: Arrays) ->
 @step
 def _saving(service: int, node: int, site: int, shadow: float, state: Arrays) -> float:
     """What the site saves over the cloud, for each vCPU of its demand, by using the node."""
-    arcs, sites, services = state.arcs, state.sites, state.services
+    arcs, _, sites, _, _, services, _ = state
     saved_ms, needed_ms = arcs[SAVED_MS, node, site], sites[NEEDED_MS, service, site]
     saving = services[DELAY_PENALTY, service] * saved_ms + arcs[JITTER, node, site] - shadow
     return float(saving * needed_ms / saved_ms if saving < 0 < needed_ms else saving)

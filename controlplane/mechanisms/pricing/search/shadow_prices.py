@@ -35,9 +35,8 @@ class ShadowPrices:
         self._services[s.DELAY_PENALTY] = problem.delay_penalty
         self._services[s.SIZE_GB], self._services[s.DEPENDENT] = problem.size_gb, problem.dependent
         work = np.zeros((len(s.WORK_ROWS), 2 * self._sites.shape[2] + len(problem.nodes)))
-        self._arrays = s.Arrays(
-            self._arcs, self._allowed, self._sites, self._pairs, self._nodes, self._services, work
-        )
+        by_site = (self._arcs, self._allowed, self._sites)
+        self._arrays = (*by_site, self._pairs, self._nodes, self._services, work)
         self._noise = random.gumbel(size=2 * _NOISE)
         margins = problem.highest_prices - problem.cost_per_vcpu
         self._margin = float(np.median(margins[margins > 0])) if (margins > 0).any() else 1.0
