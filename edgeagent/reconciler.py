@@ -5,13 +5,14 @@ that differs. Actions run side by side, so a slow image holds up nothing else.
 """
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
-from edgeagent.drivers.interface import Driver, DriverError, Key, Observation, Spec
+from edgeagent.drivers.interface import Driver, DriverError, Key, NodeError, Observation, Spec
 from edgemarket.internal.backoff import Backoff
 from edgemarket.internal.tasks import wait_for_event
 from edgemarket.v1 import agent_pb2
@@ -25,6 +26,8 @@ READY_TIMEOUT_S = 120.0
 STEADY_S = 60.0
 EAGER_S = 5.0
 MAX_MESSAGE_LENGTH = 500
+STOPPING_VCPUS = 0.25
+"""The most that a replica keeps while it shuts down. Its capacity is another's by then."""
 
 
 @dataclass
@@ -33,6 +36,7 @@ class _History:
 
     failures: int = 0
     error: str = ""
+    node_fault: bool = False
     retry_at: float = 0.0
     started_at: float = field(default_factory=time.monotonic)
     ready_at: float = field(default_factory=time.monotonic)
@@ -41,11 +45,11 @@ class _History:
     """Whether it should be there: this agent started it or saw it alive, and has not stopped it."""
     backoff: Backoff = field(default_factory=lambda: Backoff(1.0, 60.0, STEADY_S))
 
-    def fail(self, key: Key, error: str, lasted_s: float = 0.0) -> None:
+    def fail(self, key: Key, error: str | DriverError, lasted_s: float = 0.0) -> None:
         self.failures += 1
-        self.error = error
+        self.error, self.node_fault = str(error), isinstance(error, NodeError)
         self.retry_at = time.monotonic() + self.backoff.after_failure(lasted_s)
-        log.warning("a workload failed", extra={"service": key.service, "error": error})
+        log.warning("a workload failed", extra={"service": key.service, "error": self.error})
 
 
 class Reconciler:
@@ -114,7 +118,7 @@ class Reconciler:
             for key, spec in (self._specs or {}).items():
                 history = self._history(key)
                 if spec.runs_something and time.monotonic() >= history.retry_at:
-                    history.fail(key, str(error))
+                    history.fail(key, NodeError(error))
             return
         self._changing &= busy
         if self._specs is not None:
@@ -169,6 +173,10 @@ class Reconciler:
         self._begin(key, self._retire(key))
 
     async def _retire(self, key: Key) -> None:
+        seen = self._seen.get(key)
+        if seen and seen.alive and not 0 < seen.spec.vcpus <= STOPPING_VCPUS:
+            with contextlib.suppress(DriverError):
+                await self._driver.resize(replace(seen.spec, vcpus=STOPPING_VCPUS))
         await self._driver.stop(key)
         if key not in (self._specs or {}):
             self._histories.pop(key, None)
@@ -181,7 +189,7 @@ class Reconciler:
             try:
                 await action
             except DriverError as error:
-                history.fail(key, str(error))
+                history.fail(key, error)
             finally:
                 self._wake.set()
 
@@ -206,6 +214,6 @@ class Reconciler:
             if seen.ready:
                 status.state, message = agent_pb2.WORKLOAD_STATE_RUNNING, seen.message or message
         elif history.failures:
-            status.state = agent_pb2.WORKLOAD_STATE_FAILED
+            status.state, status.node_fault = agent_pb2.WORKLOAD_STATE_FAILED, history.node_fault
         status.message = message[:MAX_MESSAGE_LENGTH]
         return status

@@ -12,7 +12,8 @@ from prometheus_client import ProcessCollector
 from prometheus_client.utils import floatToGoString
 
 from controlplane.api import views
-from controlplane.runtime.epoch.pool import InForce, Pool
+from controlplane.runtime.epoch.planning import InForce
+from controlplane.runtime.epoch.pool import Pool
 from controlplane.runtime.leadership import Leadership
 
 _GAUGES: dict[str, tuple[str, tuple[str, ...]]] = {

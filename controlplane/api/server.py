@@ -42,6 +42,7 @@ SERVICES = (marketplace, operator, access, network, offload)
 SUBMISSIONS = {module.BUYERS: module.submissions for module in (marketplace, network, offload)}
 """For each list of buyers that a scenario can have, the calls that submit one with its parts."""
 ROUTES = (*http.ROUTES, *console.ROUTES)
+_OLD_DEFAULTS = "version 1 lets tenants cause losses; see Upgrading in docs/configuration.md"
 _SHUTDOWN_S = 1.0
 _HEALTH_POLL_S = 0.1
 _SWITCH_S = 0.0002
@@ -113,6 +114,9 @@ async def open_server(config: Config) -> AsyncIterator[Server]:
             health_service,
         )
         _note_tls(leadership)
+        for pool in config.pools:
+            if pool.frame.version == 1:
+                log.warning(_OLD_DEFAULTS, extra={"pool": pool.name})
         addresses = {"grpc": server.grpc, "http": server.http, "mqtt": server.mqtt}
         log.info("listening", extra={name: str(address) for name, address in addresses.items()})
         yield server

@@ -10,12 +10,21 @@ from controlplane.mechanisms.outcome import NodeOutcome, Outcome
 from controlplane.runtime.epoch.pool import Pool
 from controlplane.runtime.epoch.traffic import traffic_splits
 from controlplane.runtime.nodes.state import Health
+from controlplane.runtime.orders.order import Order
 from controlplane.store import ledger
 from controlplane.store.history import Epoch
 from edgemarket.internal.messages import to_message
 from edgemarket.v1 import ledger_pb2, operator_pb2
 from edgemarket.v1.marketplace_pb2 import GetPricesResponse
-from edgemarket.v1.placement_pb2 import Allocation, Flow, NodePrices, Placement, Prices
+from edgemarket.v1.placement_pb2 import (
+    Allocation,
+    Flow,
+    NodePrices,
+    Notice,
+    Placement,
+    Prices,
+    Spending,
+)
 
 NODE_STATES = ("unseen", "pending", *Health)
 ACCOUNT_KINDS: Mapping[str, "ledger_pb2.AccountKind.ValueType"] = {
@@ -83,15 +92,35 @@ def placement(pool: Pool, service: str) -> Placement | None:
     if in_force is None:
         return None
     epoch, outcome = in_force.epoch.number, in_force.outcome
-    if reason := pool.book.unfit.get(service):
-        return Placement(pool=pool.name, service=service, epoch=epoch, reason=reason)
+    spending = _spending(pool, order, outcome)
+    if reason := pool.left_out(service):
+        return Placement(
+            pool=pool.name, service=service, epoch=epoch, reason=reason, spending=spending
+        )
     if service not in outcome.services:
         return None
     view = planned_placement(pool.name, service, epoch, outcome)
     for site, split in traffic_splits(service, outcome.services[service], pool.fleet).items():
         view.traffic[site].CopyFrom(split)
     view.failures.update(pool.snapshots.failures(order))
+    view.spending.CopyFrom(spending)
+    if place := pool.book.places.by_owner.get(service):
+        view.refused_update = place.refused_update
+        if place.review_at is not None:
+            view.notice.CopyFrom(
+                Notice(review_time=timestamp(place.review_at), reason=place.notice)
+            )
     return view
+
+
+def _spending(pool: Pool, order: Order, outcome: Outcome) -> Spending:
+    name, spending = order.buyer.id, pool.fleet.meter.spending
+    payment = outcome.payment(name) if name in outcome.services else 0.0
+    return Spending(
+        day_micros=min(spending.micros(name, "day"), ledger.MAX_MICROS),
+        month_micros=min(spending.micros(name, "month"), ledger.MAX_MICROS),
+        warning=spending.warning(name, order.cap, payment) if order.cap else "",
+    )
 
 
 def epoch(stored: Epoch) -> operator_pb2.Epoch:

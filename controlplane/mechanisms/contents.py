@@ -69,6 +69,11 @@ class Buyer(Model, ABC):
         }
         return {path: budget for path, budget in found.items() if budget is not None}
 
+    def is_no_worse_than(self, old: Self) -> bool:
+        """Whether it asks for the same, with no lower a budget."""
+        mine, before = self.budgets(), old.budgets()
+        return self.capped(0) == old.capped(0) and all(mine[p] >= before[p] for p in before)
+
     def capped(self, cap: float) -> Self:
         """A copy with no budget above `cap`."""
         over = (path.split(".") for path, budget in self.budgets().items() if budget > cap)

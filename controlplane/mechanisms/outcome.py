@@ -6,7 +6,7 @@ plain data under the field names of the message that carries it. The controller 
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -83,6 +83,10 @@ class ServiceOutcome:
     """For its Placement."""
     measures: Sequence[Measure] = ()
 
+    @cached_property
+    def vcpus(self) -> float:
+        return sum(held.vcpus for held in self.allocations.values())
+
     @property
     def vcpus_held(self) -> dict[str, float]:
         return {node: held.vcpus for node, held in self.allocations.items() if held.vcpus}
@@ -148,6 +152,35 @@ class Outcome:
         outcome = self.services[service]
         charges = (self.charge(node, held) for node, held in outcome.allocations.items())
         return outcome.direct_charge + sum(charges)
+
+    def margin(self, service: str) -> float:
+        """What a service pays less what it costs. Tenants share a fixed cost by what they pay."""
+        outcome = self.services[service]
+        cost = outcome.direct_cost
+        for node, held in outcome.allocations.items():
+            takings = self._takings[node]
+            share = self.charge(node, held) / takings if takings else 1 / len(self.tenants[node])
+            cost += self.running_cost(node, held) + share * self.nodes[node].fixed_cost
+        return self.payment(service) - cost
+
+    @cached_property
+    def _takings(self) -> Mapping[str, float]:
+        return {n: sum(self.charge(n, h) for h in on.values()) for n, on in self.tenants.items()}
+
+    def without_slivers(self, least_vcpus: float) -> "Outcome":
+        """Leaves out what was bought by the vCPU and is too small to be worth running."""
+
+        def is_sliver(node: str, held: Allocation) -> bool:
+            priced = (self.nodes[node].price, self.nodes[node].spot_price) != (None, None)
+            return priced and 0 < held.vcpus < least_vcpus
+
+        trimmed = {
+            name: replace(service, allocations=kept)
+            for name, service in self.services.items()
+            if len(kept := {n: h for n, h in service.allocations.items() if not is_sliver(n, h)})
+            < len(service.allocations)
+        }
+        return replace(self, services={**self.services, **trimmed}) if trimmed else self
 
     @cached_property
     def placements(self) -> frozenset[tuple[str, str]]:

@@ -103,6 +103,16 @@ class Patience(Model):
     solver_grace_s: Seconds = 15
 
 
+class Terms(Model):
+    """What a pool promises its tenants, and the least that it sells."""
+
+    notice_s: Amount = 600
+    free_startup_s: Amount = 600
+    bidder_gone_s: Seconds = 300
+    least_vcpus: Amount = 0.01
+    least_budget: Amount = 0.0001
+
+
 class PoolConfig(Model):
     name: Id
     scenario: dict[str, Any]
@@ -116,6 +126,7 @@ class PoolConfig(Model):
     time_limit_s: Seconds = 10
     debounce_s: Seconds = 0.5
     patience: Patience = Patience()
+    terms: Terms = Terms()
 
     @cached_property
     def frame(self) -> Scenario:
@@ -130,6 +141,10 @@ class PoolConfig(Model):
     @property
     def mechanism(self) -> AnyMechanism:
         return MECHANISMS[self.frame.mechanism]
+
+    @cached_property
+    def admits_for_profit(self) -> bool:
+        return self.mechanism.admits_for_profit(self.frame)
 
     def problems(self) -> Iterator[Violation]:
         try:

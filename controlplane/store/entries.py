@@ -13,6 +13,10 @@ from controlplane.store.schema import entries, nodes, pools
 from edgemarket.internal.schema import InputError
 
 Document = dict[str, Any]
+Key = tuple[str, str]
+"""An entry's kind, and its key within that kind."""
+Documents = dict[Key, Document | None]
+"""Entries to store. None deletes."""
 
 
 @dataclass(frozen=True)
@@ -21,11 +25,10 @@ class Edit:
 
     target: str
     """What the audit log names."""
-    documents: Mapping[tuple[str, str], Document | None] = field(default_factory=dict)
-    """By kind and key. None deletes."""
+    documents: Documents = field(default_factory=dict)
     detail: str = ""
     forgotten_node: str | None = None
-    parsed: Mapping[tuple[str, str], Any] = field(default_factory=dict)
+    parsed: Mapping[Key, Any] = field(default_factory=dict)
     """What checking made of the documents, to save doing that again. It is not stored."""
 
 
@@ -38,7 +41,7 @@ def register_pool(connection: sa.Connection, name: str, mechanism: str) -> None:
         raise InputError.of("pools", message)
 
 
-def read_entries(connection: sa.Connection, pool: str) -> dict[tuple[str, str], Document]:
+def read_entries(connection: sa.Connection, pool: str) -> Documents:
     """By kind and key, in the order in which they were first put."""
     query = entries.select().where(entries.c.pool == pool).order_by(entries.c.position)
     rows = connection.execute(query).all()
@@ -51,9 +54,17 @@ def last_position(connection: sa.Connection, pool: str) -> int:
 
 
 def apply(connection: sa.Connection, pool: str, edit: Edit, call: calls.Call, after: int) -> None:
+    store(connection, pool, edit.documents, after)
+    if edit.forgotten_node is not None:
+        node = (nodes.c.pool == pool, nodes.c.id == edit.forgotten_node)
+        connection.execute(nodes.delete().where(*node))
+    calls.record(connection, call, pool, edit.target, edit.detail)
+
+
+def store(connection: sa.Connection, pool: str, documents: Documents, after: int) -> None:
     """New entries take the positions that follow `after`."""
     put, deleted = [], []
-    for position, ((kind, key), document) in enumerate(edit.documents.items(), after + 1):
+    for position, ((kind, key), document) in enumerate(documents.items(), after + 1):
         if document is None:
             deleted.append({"k": kind, "id": key})
         else:
@@ -63,7 +74,3 @@ def apply(connection: sa.Connection, pool: str, edit: Edit, call: calls.Call, af
     if deleted:
         matching = (entries.c.kind == sa.bindparam("k"), entries.c.key == sa.bindparam("id"))
         connection.execute(entries.delete().where(entries.c.pool == pool, *matching), deleted)
-    if edit.forgotten_node is not None:
-        node = (nodes.c.pool == pool, nodes.c.id == edit.forgotten_node)
-        connection.execute(nodes.delete().where(*node))
-    calls.record(connection, call, pool, edit.target, edit.detail)

@@ -9,7 +9,7 @@ from typing import Any
 import aiohttp
 
 from edgeagent.cgroups import PERIOD_US, quota_us
-from edgeagent.drivers.interface import DriverError
+from edgeagent.drivers.interface import DriverError, NodeError
 
 _PREFERRED_API = (1, 44)
 _QUERY_TIMEOUT_S = 10.0
@@ -140,13 +140,13 @@ class Engine:
                     raise kind(_complaint(await response.text(errors="replace")))
                 yield response
         except TimeoutError:
-            raise DriverError(f"{engine} did not answer within {timeout_s:g} s") from None
+            raise NodeError(f"{engine} did not answer within {timeout_s:g} s") from None
         except (aiohttp.ClientError, OSError) as error:
             self._prefix = ""  # It may come back as another version.
             cause = getattr(error, "strerror", None) or error
-            raise DriverError(f"cannot reach {engine}: {cause}") from None
+            raise NodeError(f"cannot reach {engine}: {cause}") from None
         except (ValueError, KeyError, TypeError, AttributeError):
-            raise DriverError(f"{engine} does not speak the Docker Engine API") from None
+            raise NodeError(f"{engine} does not speak the Docker Engine API") from None
 
 
 def _complaint(text: str) -> str:

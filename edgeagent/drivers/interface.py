@@ -9,6 +9,10 @@ class DriverError(Exception):
     """An action failed. The message is shown to the operator and to the service's owner."""
 
 
+class NodeError(DriverError):
+    """The fault is the node's, and no workload could have done better."""
+
+
 class Key(NamedTuple):
     service: str
     replica: int

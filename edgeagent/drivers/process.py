@@ -18,7 +18,7 @@ from pydantic import Field
 from edgeagent.cgroups import WorkloadGroup
 from edgeagent.config import AgentConfig, ProcessSettings
 from edgeagent.drivers import family, launch, logfiles, replicas
-from edgeagent.drivers.interface import Driver, DriverError, Key, Observation, Spec
+from edgeagent.drivers.interface import Driver, DriverError, Key, NodeError, Observation, Spec
 from edgeagent.probes import Rate
 from edgeagent.stored import read_stored
 from edgemarket.internal.files import write_atomically
@@ -119,7 +119,7 @@ class ProcessDriver(Driver):
         words = self._settings.commands[spec.command]
         program = shutil.which(words[0], path=SEARCH_PATH)
         if program is None:
-            raise DriverError(f"the program of the command {spec.command!r} is not installed")
+            raise NodeError(f"the program of the command {spec.command!r} is not installed")
         listens = spec.port or any("{port}" in word for word in words)
         host = self._config.address
         ip, port = await replicas.free_port(host) if listens else (host, 0)
@@ -130,7 +130,7 @@ class ProcessDriver(Driver):
         except OSError as error:
             with contextlib.suppress(DriverError):
                 await self.stop(spec.key)
-            raise DriverError(f"cannot start: {error}") from None
+            raise NodeError(f"cannot start: {error}") from None
 
     async def resize(self, spec: Spec) -> None:
         run = self._runs[spec.key]
@@ -138,7 +138,7 @@ class ProcessDriver(Driver):
             try:
                 run.cgroup.set_limit(spec.vcpus)
             except OSError as error:
-                raise DriverError(f"cannot change the CPU limit: {error}") from None
+                raise NodeError(f"cannot change the CPU limit: {error}") from None
         run.vcpus = spec.vcpus
 
     async def stop(self, key: Key) -> None:

@@ -9,7 +9,7 @@ import time
 from collections import deque
 
 from edgeagent.config import AgentConfig
-from edgeagent.drivers.interface import DriverError, Key
+from edgeagent.drivers.interface import Key, NodeError
 
 _CONNECT_TIMEOUT_S = 2.0
 _PROXY_HANG_UP_S = 0.25
@@ -50,7 +50,7 @@ async def free_port(host: str) -> tuple[str, int]:
             if port not in _recent_ports:
                 break
     except OSError as error:
-        raise DriverError(f"cannot listen on the node's address {host}: {error.strerror}") from None
+        raise NodeError(f"cannot listen on the node's address {host}: {error.strerror}") from None
     _recent_ports.append(port)
     return ip, port
 

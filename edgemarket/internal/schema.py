@@ -10,6 +10,7 @@ import reprlib
 import unicodedata
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -86,6 +87,15 @@ def _whole_number(value: object) -> object:
     return float(value) if isinstance(value, str) and _EXPONENT.fullmatch(value) else value
 
 
+def _time(value: object) -> datetime:
+    """A date, or a date and a time. Without a zone it is in UTC."""
+    try:
+        time = datetime.fromisoformat(str(value))
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        raise ValueError("should be a time such as 2027-01-31T18:00:00Z") from None
+
+
 def versions_up_to(newest: int) -> AfterValidator:
     def check(version: int) -> int:
         if not 1 <= version <= newest:
@@ -105,6 +115,7 @@ Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT), _NUMERIC]
 Positive = Annotated[float, Field(gt=0, le=MAX_AMOUNT), _NUMERIC]
 Integer = Annotated[int, Field(ge=-(2**31), lt=2**31), _WHOLE]
 Count = Annotated[int, Field(ge=0, lt=2**63), _WHOLE]
+Time = Annotated[datetime, BeforeValidator(_time)]
 Version = Annotated[int, _WHOLE, versions_up_to(1)]
 
 

@@ -4,7 +4,9 @@ import asyncio
 import contextlib
 import signal
 from collections.abc import Coroutine
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
+
+T = TypeVar("T")
 
 
 async def first_of(*coroutines: Coroutine[Any, Any, object]) -> None:
@@ -32,6 +34,18 @@ async def wait_for_event(event: asyncio.Event, timeout_s: float) -> bool:
         async with asyncio.timeout(timeout_s):
             await event.wait()
     return event.is_set()
+
+
+async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
+    """Finish the work even if the caller is cancelled, such as a write and its echo in memory."""
+    task = asyncio.create_task(work)
+    try:
+        return await asyncio.shield(task)
+    except asyncio.CancelledError:
+        await asyncio.wait([task])
+        if not task.cancelled():
+            task.exception()
+        raise
 
 
 def run_until_signal(main: Coroutine[Any, Any, object]) -> None:

@@ -186,7 +186,7 @@ class Assignment(_message.Message):
     replicas: _builtins.int
     """How many copies to run. 0 means 1."""
     draining: _builtins.bool
-    """The plan has moved it elsewhere, and it runs on, unbilled, until its successor is ready."""
+    """The plan has moved it elsewhere, and it runs on until its successor is ready."""
     @_builtins.property
     def workload(self) -> _service_pb2.Workload:
         """What to run. Without it, the capacity is only held."""
@@ -336,6 +336,7 @@ class WorkloadStatus(_message.Message):
     LIMITED_FIELD_NUMBER: _builtins.int
     FAILURES_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
+    NODE_FAULT_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     """The service's id."""
     replica: _builtins.int
@@ -354,6 +355,8 @@ class WorkloadStatus(_message.Message):
     """Failures since it last ran steadily."""
     message: _builtins.str
     """Its last error, or why it has no limit."""
+    node_fault: _builtins.bool
+    """Whether the last failure was the node's, such as an engine that is down, and not the workload's."""
     def __init__(
         self,
         *,
@@ -366,10 +369,11 @@ class WorkloadStatus(_message.Message):
         limited: _builtins.bool = ...,
         failures: _builtins.int = ...,
         message: _builtins.str = ...,
+        node_fault: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "failures", b"failures", "limited", b"limited", "load_vcpus", b"load_vcpus", "message", b"message", "replica", b"replica", "service", b"service", "state", b"state", "vcpus", b"vcpus"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "failures", b"failures", "limited", b"limited", "load_vcpus", b"load_vcpus", "message", b"message", "node_fault", b"node_fault", "replica", b"replica", "service", b"service", "state", b"state", "vcpus", b"vcpus"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -169,7 +169,8 @@ class MarketplaceServiceServicer:
     def BidPrivately(self, request_iterator, context):
         """Bids for a service whose bid is `private`, in a market pool. Each epoch the controller
         announces prices and the bidder answers with money for each node, until the bids settle. A
-        bidder that is slow or gone keeps its last bids. A newer stream for the service ends this one.
+        bidder that is slow or gone keeps its last bids, for the pool's `terms.bidder_gone_s`. A newer
+        stream for the service ends this one.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

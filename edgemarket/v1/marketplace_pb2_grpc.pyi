@@ -65,7 +65,8 @@ class MarketplaceServiceStub:
     BidPrivately: _grpc.StreamStreamMultiCallable[_marketplace_pb2.BidPrivatelyRequest, _marketplace_pb2.BidPrivatelyResponse]
     """Bids for a service whose bid is `private`, in a market pool. Each epoch the controller
     announces prices and the bidder answers with money for each node, until the bids settle. A
-    bidder that is slow or gone keeps its last bids. A newer stream for the service ends this one.
+    bidder that is slow or gone keeps its last bids, for the pool's `terms.bidder_gone_s`. A newer
+    stream for the service ends this one.
     """
     GetBill: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.GetBillRequest, _marketplace_pb2.GetBillResponse]
     """Returns what a service has been charged."""
@@ -102,7 +103,8 @@ class MarketplaceServiceAsyncStub(MarketplaceServiceStub):
     BidPrivately: _aio.StreamStreamMultiCallable[_marketplace_pb2.BidPrivatelyRequest, _marketplace_pb2.BidPrivatelyResponse]  # type: ignore[assignment]
     """Bids for a service whose bid is `private`, in a market pool. Each epoch the controller
     announces prices and the bidder answers with money for each node, until the bids settle. A
-    bidder that is slow or gone keeps its last bids. A newer stream for the service ends this one.
+    bidder that is slow or gone keeps its last bids, for the pool's `terms.bidder_gone_s`. A newer
+    stream for the service ends this one.
     """
     GetBill: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.GetBillRequest, _marketplace_pb2.GetBillResponse]  # type: ignore[assignment]
     """Returns what a service has been charged."""
@@ -196,7 +198,8 @@ class MarketplaceServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_abc.Iterator[_marketplace_pb2.BidPrivatelyResponse], _abc.AsyncIterator[_marketplace_pb2.BidPrivatelyResponse]]:
         """Bids for a service whose bid is `private`, in a market pool. Each epoch the controller
         announces prices and the bidder answers with money for each node, until the bids settle. A
-        bidder that is slow or gone keeps its last bids. A newer stream for the service ends this one.
+        bidder that is slow or gone keeps its last bids, for the pool's `terms.bidder_gone_s`. A newer
+        stream for the service ends this one.
         """
 
     @_abc_1.abstractmethod

@@ -22,27 +22,29 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from edgemarket.v1 import service_pb2 as edgemarket_dot_v1_dot_service__pb2
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65\x64gemarket/v1/network.proto\x12\redgemarket.v1\"\x82\x01\n\x07Traffic\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04site\x18\x02 \x01(\t\x12\x16\n\trate_gbps\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x13\n\x0b\x61void_nodes\x18\x04 \x03(\t\x12\x15\n\x08priority\x18\x05 \x01(\x05H\x01\x88\x01\x01\x42\x0c\n\n_rate_gbpsB\x0b\n\t_priority\"^\n\x11PutTrafficRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x07traffic\x18\x02 \x01(\x0b\x32\x16.edgemarket.v1.Traffic\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"-\n\x12PutTrafficResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"|\n\nLinkChange\x12\t\n\x01\x61\x18\x01 \x01(\t\x12\t\n\x01\x62\x18\x02 \x01(\t\x12\x1b\n\x0e\x62\x61ndwidth_gbps\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04\x63ost\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x0c\n\x04\x64own\x18\x05 \x01(\x08\x42\x11\n\x0f_bandwidth_gbpsB\x07\n\x05_cost\"[\n\x0eSetLinkRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x04link\x18\x02 \x01(\x0b\x32\x19.edgemarket.v1.LinkChange\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"*\n\x0fSetLinkResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\x32\xad\x01\n\x0eNetworkService\x12Q\n\nPutTraffic\x12 .edgemarket.v1.PutTrafficRequest\x1a!.edgemarket.v1.PutTrafficResponse\x12H\n\x07SetLink\x12\x1d.edgemarket.v1.SetLinkRequest\x1a\x1e.edgemarket.v1.SetLinkResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65\x64gemarket/v1/network.proto\x12\redgemarket.v1\x1a\x1b\x65\x64gemarket/v1/service.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe5\x01\n\x07Traffic\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04site\x18\x02 \x01(\t\x12\x16\n\trate_gbps\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x13\n\x0b\x61void_nodes\x18\x04 \x03(\t\x12\x15\n\x08priority\x18\x05 \x01(\x05H\x01\x88\x01\x01\x12\x30\n\x0cspending_cap\x18\x06 \x01(\x0b\x32\x1a.edgemarket.v1.SpendingCap\x12/\n\x0b\x65xpire_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x0c\n\n_rate_gbpsB\x0b\n\t_priority\"^\n\x11PutTrafficRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x07traffic\x18\x02 \x01(\x0b\x32\x16.edgemarket.v1.Traffic\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"-\n\x12PutTrafficResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"|\n\nLinkChange\x12\t\n\x01\x61\x18\x01 \x01(\t\x12\t\n\x01\x62\x18\x02 \x01(\t\x12\x1b\n\x0e\x62\x61ndwidth_gbps\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04\x63ost\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x0c\n\x04\x64own\x18\x05 \x01(\x08\x42\x11\n\x0f_bandwidth_gbpsB\x07\n\x05_cost\"[\n\x0eSetLinkRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x04link\x18\x02 \x01(\x0b\x32\x19.edgemarket.v1.LinkChange\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"*\n\x0fSetLinkResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\x32\xad\x01\n\x0eNetworkService\x12Q\n\nPutTraffic\x12 .edgemarket.v1.PutTrafficRequest\x1a!.edgemarket.v1.PutTrafficResponse\x12H\n\x07SetLink\x12\x1d.edgemarket.v1.SetLinkRequest\x1a\x1e.edgemarket.v1.SetLinkResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'edgemarket.v1.network_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_TRAFFIC']._serialized_start=47
-  _globals['_TRAFFIC']._serialized_end=177
-  _globals['_PUTTRAFFICREQUEST']._serialized_start=179
-  _globals['_PUTTRAFFICREQUEST']._serialized_end=273
-  _globals['_PUTTRAFFICRESPONSE']._serialized_start=275
-  _globals['_PUTTRAFFICRESPONSE']._serialized_end=320
-  _globals['_LINKCHANGE']._serialized_start=322
-  _globals['_LINKCHANGE']._serialized_end=446
-  _globals['_SETLINKREQUEST']._serialized_start=448
-  _globals['_SETLINKREQUEST']._serialized_end=539
-  _globals['_SETLINKRESPONSE']._serialized_start=541
-  _globals['_SETLINKRESPONSE']._serialized_end=583
-  _globals['_NETWORKSERVICE']._serialized_start=586
-  _globals['_NETWORKSERVICE']._serialized_end=759
+  _globals['_TRAFFIC']._serialized_start=109
+  _globals['_TRAFFIC']._serialized_end=338
+  _globals['_PUTTRAFFICREQUEST']._serialized_start=340
+  _globals['_PUTTRAFFICREQUEST']._serialized_end=434
+  _globals['_PUTTRAFFICRESPONSE']._serialized_start=436
+  _globals['_PUTTRAFFICRESPONSE']._serialized_end=481
+  _globals['_LINKCHANGE']._serialized_start=483
+  _globals['_LINKCHANGE']._serialized_end=607
+  _globals['_SETLINKREQUEST']._serialized_start=609
+  _globals['_SETLINKREQUEST']._serialized_end=700
+  _globals['_SETLINKRESPONSE']._serialized_start=702
+  _globals['_SETLINKRESPONSE']._serialized_end=744
+  _globals['_NETWORKSERVICE']._serialized_start=747
+  _globals['_NETWORKSERVICE']._serialized_end=920
 # @@protoc_insertion_point(module_scope)

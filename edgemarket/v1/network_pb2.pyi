@@ -7,8 +7,10 @@ routes, prices and expected delay, and WithdrawService removes it.
 """
 
 from collections import abc as _abc
+from edgemarket.v1 import service_pb2 as _service_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
@@ -32,6 +34,8 @@ class Traffic(_message.Message):
     RATE_GBPS_FIELD_NUMBER: _builtins.int
     AVOID_NODES_FIELD_NUMBER: _builtins.int
     PRIORITY_FIELD_NUMBER: _builtins.int
+    SPENDING_CAP_FIELD_NUMBER: _builtins.int
+    EXPIRE_TIME_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Unique in its pool."""
     site: _builtins.str
@@ -44,6 +48,14 @@ class Traffic(_message.Message):
     def avoid_nodes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Nodes that must not serve it."""
 
+    @_builtins.property
+    def spending_cap(self) -> _service_pb2.SpendingCap:
+        """The most to be charged in a day or a month."""
+
+    @_builtins.property
+    def expire_time(self) -> _timestamp_pb2.Timestamp:
+        """When the order ends. It stays registered, and is neither served nor billed after this time."""
+
     def __init__(
         self,
         *,
@@ -52,10 +64,12 @@ class Traffic(_message.Message):
         rate_gbps: _builtins.float | None = ...,
         avoid_nodes: _abc.Iterable[_builtins.str] | None = ...,
         priority: _builtins.int | None = ...,
+        spending_cap: _service_pb2.SpendingCap | None = ...,
+        expire_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_priority", b"_priority", "_rate_gbps", b"_rate_gbps", "priority", b"priority", "rate_gbps", b"rate_gbps"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_priority", b"_priority", "_rate_gbps", b"_rate_gbps", "expire_time", b"expire_time", "priority", b"priority", "rate_gbps", b"rate_gbps", "spending_cap", b"spending_cap"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_priority", b"_priority", "_rate_gbps", b"_rate_gbps", "avoid_nodes", b"avoid_nodes", "id", b"id", "priority", b"priority", "rate_gbps", b"rate_gbps", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_priority", b"_priority", "_rate_gbps", b"_rate_gbps", "avoid_nodes", b"avoid_nodes", "expire_time", b"expire_time", "id", b"id", "priority", b"priority", "rate_gbps", b"rate_gbps", "site", b"site", "spending_cap", b"spending_cap"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__priority: _TypeAlias = _typing.Literal["priority"]  # noqa: Y015
     _WhichOneofArgType__priority: _TypeAlias = _typing.Literal["_priority", b"_priority"]  # noqa: Y015

@@ -23,33 +23,34 @@ _sym_db = _symbol_database.Default()
 
 
 from edgemarket.v1 import service_pb2 as edgemarket_dot_v1_dot_service__pb2
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65\x64gemarket/v1/offload.proto\x12\redgemarket.v1\x1a\x1b\x65\x64gemarket/v1/service.proto\"\x97\x04\n\x0b\x41pplication\x12\n\n\x02id\x18\x01 \x01(\t\x12\x1b\n\x0emax_response_s\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x1b\n\x0erequests_per_s\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x15\n\x08\x62\x61se_fee\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12\x1b\n\x0e\x66\x65\x65_multiplier\x18\x05 \x01(\x01H\x03\x88\x01\x01\x12\x18\n\x0b\x65\x64ge_time_s\x18\x06 \x01(\x01H\x04\x88\x01\x01\x12\x19\n\x0c\x63loud_time_s\x18\x07 \x01(\x01H\x05\x88\x01\x01\x12\x17\n\npayload_mb\x18\x08 \x01(\x01H\x06\x88\x01\x01\x12\x1c\n\x0flocal_memory_mb\x18\t \x01(\x01H\x07\x88\x01\x01\x12\x1e\n\x11offload_memory_mb\x18\n \x01(\x01H\x08\x88\x01\x01\x12)\n\x08workload\x18\x0b \x01(\x0b\x32\x17.edgemarket.v1.Workload\x12\x13\n\x0b\x61void_nodes\x18\x0c \x03(\t\x12\x15\n\x08priority\x18\r \x01(\x05H\t\x88\x01\x01\x42\x11\n\x0f_max_response_sB\x11\n\x0f_requests_per_sB\x0b\n\t_base_feeB\x11\n\x0f_fee_multiplierB\x0e\n\x0c_edge_time_sB\x0f\n\r_cloud_time_sB\r\n\x0b_payload_mbB\x12\n\x10_local_memory_mbB\x14\n\x12_offload_memory_mbB\x0b\n\t_priority\"\xb8\x04\n\x04User\x12\n\n\x02id\x18\x01 \x01(\t\x12\x16\n\tsession_s\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x1b\n\x0evalue_per_hour\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\nfee_weight\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12\x19\n\x0clocal_time_s\x18\x05 \x01(\x01H\x03\x88\x01\x01\x12\x1b\n\x0eoffload_time_s\x18\x06 \x01(\x01H\x04\x88\x01\x01\x12\x1a\n\rlocal_power_w\x18\x07 \x01(\x01H\x05\x88\x01\x01\x12\x1c\n\x0foffload_power_w\x18\x08 \x01(\x01H\x06\x88\x01\x01\x12\x15\n\x08\x65nergy_j\x18\t \x01(\x01H\x07\x88\x01\x01\x12\x16\n\tmemory_mb\x18\n \x01(\x01H\x08\x88\x01\x01\x12\x1b\n\x0e\x62\x61ndwidth_mbps\x18\x0b \x01(\x01H\t\x88\x01\x01\x12!\n\x14\x65nergy_price_per_kwh\x18\x0c \x01(\x01H\n\x88\x01\x01\x12\x1e\n\x11\x64\x61ta_price_per_mb\x18\r \x01(\x01H\x0b\x88\x01\x01\x42\x0c\n\n_session_sB\x11\n\x0f_value_per_hourB\r\n\x0b_fee_weightB\x0f\n\r_local_time_sB\x11\n\x0f_offload_time_sB\x10\n\x0e_local_power_wB\x12\n\x10_offload_power_wB\x0b\n\t_energy_jB\x0c\n\n_memory_mbB\x11\n\x0f_bandwidth_mbpsB\x17\n\x15_energy_price_per_kwhB\x14\n\x12_data_price_per_mb\"j\n\x15PutApplicationRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12/\n\x0b\x61pplication\x18\x02 \x01(\x0b\x32\x1a.edgemarket.v1.Application\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"1\n\x16PutApplicationResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"|\n\x0fPutUsersRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x13\n\x0b\x61pplication\x18\x02 \x01(\t\x12\"\n\x05users\x18\x03 \x03(\x0b\x32\x13.edgemarket.v1.User\x12\x0e\n\x06remove\x18\x04 \x03(\t\x12\x12\n\nrequest_id\x18\x05 \x01(\t\"+\n\x10PutUsersResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"E\n\x12GetDecisionRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x13\n\x0b\x61pplication\x18\x02 \x01(\t\x12\x0c\n\x04user\x18\x03 \x01(\t\"x\n\x13GetDecisionResponse\x12\r\n\x05\x65poch\x18\x01 \x01(\x04\x12\x0b\n\x03\x66\x65\x65\x18\x02 \x01(\x01\x12\x10\n\x08user_fee\x18\x03 \x01(\x01\x12!\n\x04mode\x18\x04 \x01(\x0e\x32\x13.edgemarket.v1.Mode\x12\x10\n\x08\x65ndpoint\x18\x05 \x01(\t*Z\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\r\n\tMODE_NONE\x10\x01\x12\x0e\n\nMODE_LOCAL\x10\x02\x12\r\n\tMODE_EDGE\x10\x03\x12\x0e\n\nMODE_CLOUD\x10\x04\x32\x92\x02\n\x0eOffloadService\x12]\n\x0ePutApplication\x12$.edgemarket.v1.PutApplicationRequest\x1a%.edgemarket.v1.PutApplicationResponse\x12K\n\x08PutUsers\x12\x1e.edgemarket.v1.PutUsersRequest\x1a\x1f.edgemarket.v1.PutUsersResponse\x12T\n\x0bGetDecision\x12!.edgemarket.v1.GetDecisionRequest\x1a\".edgemarket.v1.GetDecisionResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65\x64gemarket/v1/offload.proto\x12\redgemarket.v1\x1a\x1b\x65\x64gemarket/v1/service.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xfa\x04\n\x0b\x41pplication\x12\n\n\x02id\x18\x01 \x01(\t\x12\x1b\n\x0emax_response_s\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x1b\n\x0erequests_per_s\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x15\n\x08\x62\x61se_fee\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12\x1b\n\x0e\x66\x65\x65_multiplier\x18\x05 \x01(\x01H\x03\x88\x01\x01\x12\x18\n\x0b\x65\x64ge_time_s\x18\x06 \x01(\x01H\x04\x88\x01\x01\x12\x19\n\x0c\x63loud_time_s\x18\x07 \x01(\x01H\x05\x88\x01\x01\x12\x17\n\npayload_mb\x18\x08 \x01(\x01H\x06\x88\x01\x01\x12\x1c\n\x0flocal_memory_mb\x18\t \x01(\x01H\x07\x88\x01\x01\x12\x1e\n\x11offload_memory_mb\x18\n \x01(\x01H\x08\x88\x01\x01\x12)\n\x08workload\x18\x0b \x01(\x0b\x32\x17.edgemarket.v1.Workload\x12\x13\n\x0b\x61void_nodes\x18\x0c \x03(\t\x12\x15\n\x08priority\x18\r \x01(\x05H\t\x88\x01\x01\x12\x30\n\x0cspending_cap\x18\x0e \x01(\x0b\x32\x1a.edgemarket.v1.SpendingCap\x12/\n\x0b\x65xpire_time\x18\x0f \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x11\n\x0f_max_response_sB\x11\n\x0f_requests_per_sB\x0b\n\t_base_feeB\x11\n\x0f_fee_multiplierB\x0e\n\x0c_edge_time_sB\x0f\n\r_cloud_time_sB\r\n\x0b_payload_mbB\x12\n\x10_local_memory_mbB\x14\n\x12_offload_memory_mbB\x0b\n\t_priority\"\xb8\x04\n\x04User\x12\n\n\x02id\x18\x01 \x01(\t\x12\x16\n\tsession_s\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x1b\n\x0evalue_per_hour\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\nfee_weight\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12\x19\n\x0clocal_time_s\x18\x05 \x01(\x01H\x03\x88\x01\x01\x12\x1b\n\x0eoffload_time_s\x18\x06 \x01(\x01H\x04\x88\x01\x01\x12\x1a\n\rlocal_power_w\x18\x07 \x01(\x01H\x05\x88\x01\x01\x12\x1c\n\x0foffload_power_w\x18\x08 \x01(\x01H\x06\x88\x01\x01\x12\x15\n\x08\x65nergy_j\x18\t \x01(\x01H\x07\x88\x01\x01\x12\x16\n\tmemory_mb\x18\n \x01(\x01H\x08\x88\x01\x01\x12\x1b\n\x0e\x62\x61ndwidth_mbps\x18\x0b \x01(\x01H\t\x88\x01\x01\x12!\n\x14\x65nergy_price_per_kwh\x18\x0c \x01(\x01H\n\x88\x01\x01\x12\x1e\n\x11\x64\x61ta_price_per_mb\x18\r \x01(\x01H\x0b\x88\x01\x01\x42\x0c\n\n_session_sB\x11\n\x0f_value_per_hourB\r\n\x0b_fee_weightB\x0f\n\r_local_time_sB\x11\n\x0f_offload_time_sB\x10\n\x0e_local_power_wB\x12\n\x10_offload_power_wB\x0b\n\t_energy_jB\x0c\n\n_memory_mbB\x11\n\x0f_bandwidth_mbpsB\x17\n\x15_energy_price_per_kwhB\x14\n\x12_data_price_per_mb\"j\n\x15PutApplicationRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12/\n\x0b\x61pplication\x18\x02 \x01(\x0b\x32\x1a.edgemarket.v1.Application\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"1\n\x16PutApplicationResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"|\n\x0fPutUsersRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x13\n\x0b\x61pplication\x18\x02 \x01(\t\x12\"\n\x05users\x18\x03 \x03(\x0b\x32\x13.edgemarket.v1.User\x12\x0e\n\x06remove\x18\x04 \x03(\t\x12\x12\n\nrequest_id\x18\x05 \x01(\t\"+\n\x10PutUsersResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"E\n\x12GetDecisionRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x13\n\x0b\x61pplication\x18\x02 \x01(\t\x12\x0c\n\x04user\x18\x03 \x01(\t\"x\n\x13GetDecisionResponse\x12\r\n\x05\x65poch\x18\x01 \x01(\x04\x12\x0b\n\x03\x66\x65\x65\x18\x02 \x01(\x01\x12\x10\n\x08user_fee\x18\x03 \x01(\x01\x12!\n\x04mode\x18\x04 \x01(\x0e\x32\x13.edgemarket.v1.Mode\x12\x10\n\x08\x65ndpoint\x18\x05 \x01(\t*Z\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\r\n\tMODE_NONE\x10\x01\x12\x0e\n\nMODE_LOCAL\x10\x02\x12\r\n\tMODE_EDGE\x10\x03\x12\x0e\n\nMODE_CLOUD\x10\x04\x32\x92\x02\n\x0eOffloadService\x12]\n\x0ePutApplication\x12$.edgemarket.v1.PutApplicationRequest\x1a%.edgemarket.v1.PutApplicationResponse\x12K\n\x08PutUsers\x12\x1e.edgemarket.v1.PutUsersRequest\x1a\x1f.edgemarket.v1.PutUsersResponse\x12T\n\x0bGetDecision\x12!.edgemarket.v1.GetDecisionRequest\x1a\".edgemarket.v1.GetDecisionResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'edgemarket.v1.offload_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_MODE']._serialized_start=1707
-  _globals['_MODE']._serialized_end=1797
-  _globals['_APPLICATION']._serialized_start=76
-  _globals['_APPLICATION']._serialized_end=611
-  _globals['_USER']._serialized_start=614
-  _globals['_USER']._serialized_end=1182
-  _globals['_PUTAPPLICATIONREQUEST']._serialized_start=1184
-  _globals['_PUTAPPLICATIONREQUEST']._serialized_end=1290
-  _globals['_PUTAPPLICATIONRESPONSE']._serialized_start=1292
-  _globals['_PUTAPPLICATIONRESPONSE']._serialized_end=1341
-  _globals['_PUTUSERSREQUEST']._serialized_start=1343
-  _globals['_PUTUSERSREQUEST']._serialized_end=1467
-  _globals['_PUTUSERSRESPONSE']._serialized_start=1469
-  _globals['_PUTUSERSRESPONSE']._serialized_end=1512
-  _globals['_GETDECISIONREQUEST']._serialized_start=1514
-  _globals['_GETDECISIONREQUEST']._serialized_end=1583
-  _globals['_GETDECISIONRESPONSE']._serialized_start=1585
-  _globals['_GETDECISIONRESPONSE']._serialized_end=1705
-  _globals['_OFFLOADSERVICE']._serialized_start=1800
-  _globals['_OFFLOADSERVICE']._serialized_end=2074
+  _globals['_MODE']._serialized_start=1839
+  _globals['_MODE']._serialized_end=1929
+  _globals['_APPLICATION']._serialized_start=109
+  _globals['_APPLICATION']._serialized_end=743
+  _globals['_USER']._serialized_start=746
+  _globals['_USER']._serialized_end=1314
+  _globals['_PUTAPPLICATIONREQUEST']._serialized_start=1316
+  _globals['_PUTAPPLICATIONREQUEST']._serialized_end=1422
+  _globals['_PUTAPPLICATIONRESPONSE']._serialized_start=1424
+  _globals['_PUTAPPLICATIONRESPONSE']._serialized_end=1473
+  _globals['_PUTUSERSREQUEST']._serialized_start=1475
+  _globals['_PUTUSERSREQUEST']._serialized_end=1599
+  _globals['_PUTUSERSRESPONSE']._serialized_start=1601
+  _globals['_PUTUSERSRESPONSE']._serialized_end=1644
+  _globals['_GETDECISIONREQUEST']._serialized_start=1646
+  _globals['_GETDECISIONREQUEST']._serialized_end=1715
+  _globals['_GETDECISIONRESPONSE']._serialized_start=1717
+  _globals['_GETDECISIONRESPONSE']._serialized_end=1837
+  _globals['_OFFLOADSERVICE']._serialized_start=1932
+  _globals['_OFFLOADSERVICE']._serialized_end=2206
 # @@protoc_insertion_point(module_scope)

@@ -10,6 +10,7 @@ from collections import abc as _abc
 from edgemarket.v1 import service_pb2 as _service_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 import builtins as _builtins
@@ -57,7 +58,7 @@ Global___Mode: _TypeAlias = Mode  # noqa: Y015
 
 @_typing.final
 class Application(_message.Message):
-    """An inference application. All but `workload` and `avoid_nodes` are required."""
+    """An inference application. The fields before `workload` are required."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -74,6 +75,8 @@ class Application(_message.Message):
     WORKLOAD_FIELD_NUMBER: _builtins.int
     AVOID_NODES_FIELD_NUMBER: _builtins.int
     PRIORITY_FIELD_NUMBER: _builtins.int
+    SPENDING_CAP_FIELD_NUMBER: _builtins.int
+    EXPIRE_TIME_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Unique in its pool."""
     max_response_s: _builtins.float
@@ -104,6 +107,14 @@ class Application(_message.Message):
     def avoid_nodes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Nodes that must not run its servers."""
 
+    @_builtins.property
+    def spending_cap(self) -> _service_pb2.SpendingCap:
+        """The most to be charged in a day or a month."""
+
+    @_builtins.property
+    def expire_time(self) -> _timestamp_pb2.Timestamp:
+        """When the order ends. It stays registered, and is neither served nor billed after this time."""
+
     def __init__(
         self,
         *,
@@ -120,10 +131,12 @@ class Application(_message.Message):
         workload: _service_pb2.Workload | None = ...,
         avoid_nodes: _abc.Iterable[_builtins.str] | None = ...,
         priority: _builtins.int | None = ...,
+        spending_cap: _service_pb2.SpendingCap | None = ...,
+        expire_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee", "_cloud_time_s", b"_cloud_time_s", "_edge_time_s", b"_edge_time_s", "_fee_multiplier", b"_fee_multiplier", "_local_memory_mb", b"_local_memory_mb", "_max_response_s", b"_max_response_s", "_offload_memory_mb", b"_offload_memory_mb", "_payload_mb", b"_payload_mb", "_priority", b"_priority", "_requests_per_s", b"_requests_per_s", "base_fee", b"base_fee", "cloud_time_s", b"cloud_time_s", "edge_time_s", b"edge_time_s", "fee_multiplier", b"fee_multiplier", "local_memory_mb", b"local_memory_mb", "max_response_s", b"max_response_s", "offload_memory_mb", b"offload_memory_mb", "payload_mb", b"payload_mb", "priority", b"priority", "requests_per_s", b"requests_per_s", "workload", b"workload"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee", "_cloud_time_s", b"_cloud_time_s", "_edge_time_s", b"_edge_time_s", "_fee_multiplier", b"_fee_multiplier", "_local_memory_mb", b"_local_memory_mb", "_max_response_s", b"_max_response_s", "_offload_memory_mb", b"_offload_memory_mb", "_payload_mb", b"_payload_mb", "_priority", b"_priority", "_requests_per_s", b"_requests_per_s", "base_fee", b"base_fee", "cloud_time_s", b"cloud_time_s", "edge_time_s", b"edge_time_s", "expire_time", b"expire_time", "fee_multiplier", b"fee_multiplier", "local_memory_mb", b"local_memory_mb", "max_response_s", b"max_response_s", "offload_memory_mb", b"offload_memory_mb", "payload_mb", b"payload_mb", "priority", b"priority", "requests_per_s", b"requests_per_s", "spending_cap", b"spending_cap", "workload", b"workload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee", "_cloud_time_s", b"_cloud_time_s", "_edge_time_s", b"_edge_time_s", "_fee_multiplier", b"_fee_multiplier", "_local_memory_mb", b"_local_memory_mb", "_max_response_s", b"_max_response_s", "_offload_memory_mb", b"_offload_memory_mb", "_payload_mb", b"_payload_mb", "_priority", b"_priority", "_requests_per_s", b"_requests_per_s", "avoid_nodes", b"avoid_nodes", "base_fee", b"base_fee", "cloud_time_s", b"cloud_time_s", "edge_time_s", b"edge_time_s", "fee_multiplier", b"fee_multiplier", "id", b"id", "local_memory_mb", b"local_memory_mb", "max_response_s", b"max_response_s", "offload_memory_mb", b"offload_memory_mb", "payload_mb", b"payload_mb", "priority", b"priority", "requests_per_s", b"requests_per_s", "workload", b"workload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee", "_cloud_time_s", b"_cloud_time_s", "_edge_time_s", b"_edge_time_s", "_fee_multiplier", b"_fee_multiplier", "_local_memory_mb", b"_local_memory_mb", "_max_response_s", b"_max_response_s", "_offload_memory_mb", b"_offload_memory_mb", "_payload_mb", b"_payload_mb", "_priority", b"_priority", "_requests_per_s", b"_requests_per_s", "avoid_nodes", b"avoid_nodes", "base_fee", b"base_fee", "cloud_time_s", b"cloud_time_s", "edge_time_s", b"edge_time_s", "expire_time", b"expire_time", "fee_multiplier", b"fee_multiplier", "id", b"id", "local_memory_mb", b"local_memory_mb", "max_response_s", b"max_response_s", "offload_memory_mb", b"offload_memory_mb", "payload_mb", b"payload_mb", "priority", b"priority", "requests_per_s", b"requests_per_s", "spending_cap", b"spending_cap", "workload", b"workload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__base_fee: _TypeAlias = _typing.Literal["base_fee"]  # noqa: Y015
     _WhichOneofArgType__base_fee: _TypeAlias = _typing.Literal["_base_fee", b"_base_fee"]  # noqa: Y015

@@ -8,6 +8,7 @@ and the applications of an offload pool count as services here.
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
@@ -197,6 +198,9 @@ class Placement(_message.Message):
     ROUTES_FIELD_NUMBER: _builtins.int
     EXPECTED_DELAY_FIELD_NUMBER: _builtins.int
     SERVERS_FIELD_NUMBER: _builtins.int
+    NOTICE_FIELD_NUMBER: _builtins.int
+    REFUSED_UPDATE_FIELD_NUMBER: _builtins.int
+    SPENDING_FIELD_NUMBER: _builtins.int
     pool: _builtins.str
     """The pool's name."""
     service: _builtins.str
@@ -211,6 +215,8 @@ class Placement(_message.Message):
     """What it pays the platform. Its cloud bill is not included."""
     expected_delay: _builtins.float
     """In a network pool: the mean queueing delay of its traffic."""
+    refused_update: _builtins.str
+    """Why its latest update was refused, if it was. The order from before that update stands."""
     @_builtins.property
     def allocations(self) -> _containers.MessageMap[_builtins.str, Global___Allocation]:
         """What it holds on each node, by node id."""
@@ -237,6 +243,14 @@ class Placement(_message.Message):
     def servers(self) -> Global___Servers:
         """In an offload pool: the application's servers and users."""
 
+    @_builtins.property
+    def notice(self) -> Global___Notice:
+        """Set when the service may lose its place."""
+
+    @_builtins.property
+    def spending(self) -> Global___Spending:
+        """What it has been charged so far."""
+
     def __init__(
         self,
         *,
@@ -253,16 +267,77 @@ class Placement(_message.Message):
         routes: _abc.Iterable[Global___Route] | None = ...,
         expected_delay: _builtins.float | None = ...,
         servers: Global___Servers | None = ...,
+        notice: Global___Notice | None = ...,
+        refused_update: _builtins.str = ...,
+        spending: Global___Spending | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay", "expected_delay", b"expected_delay", "servers", b"servers"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay", "expected_delay", b"expected_delay", "notice", b"notice", "servers", b"servers", "spending", b"spending"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay", "admitted", b"admitted", "allocations", b"allocations", "epoch", b"epoch", "expected_delay", b"expected_delay", "failures", b"failures", "flows", b"flows", "payment", b"payment", "pool", b"pool", "reason", b"reason", "routes", b"routes", "servers", b"servers", "service", b"service", "traffic", b"traffic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay", "admitted", b"admitted", "allocations", b"allocations", "epoch", b"epoch", "expected_delay", b"expected_delay", "failures", b"failures", "flows", b"flows", "notice", b"notice", "payment", b"payment", "pool", b"pool", "reason", b"reason", "refused_update", b"refused_update", "routes", b"routes", "servers", b"servers", "service", b"service", "spending", b"spending", "traffic", b"traffic"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__expected_delay: _TypeAlias = _typing.Literal["expected_delay"]  # noqa: Y015
     _WhichOneofArgType__expected_delay: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__expected_delay) -> _WhichOneofReturnType__expected_delay | None: ...
 
 Global___Placement: _TypeAlias = Placement  # noqa: Y015
+
+@_typing.final
+class Notice(_message.Message):
+    """A warning that a service will be judged like a new order, and may then be refused."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVIEW_TIME_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    reason: _builtins.str
+    """Why."""
+    @_builtins.property
+    def review_time(self) -> _timestamp_pb2.Timestamp:
+        """When."""
+
+    def __init__(
+        self,
+        *,
+        review_time: _timestamp_pb2.Timestamp | None = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["review_time", b"review_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reason", b"reason", "review_time", b"review_time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Notice: _TypeAlias = Notice  # noqa: Y015
+
+@_typing.final
+class Spending(_message.Message):
+    """A service's charges up to the epoch in force, in millionths. Days and months are in UTC."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DAY_MICROS_FIELD_NUMBER: _builtins.int
+    MONTH_MICROS_FIELD_NUMBER: _builtins.int
+    WARNING_FIELD_NUMBER: _builtins.int
+    day_micros: _builtins.int
+    """Today's."""
+    month_micros: _builtins.int
+    """This month's."""
+    warning: _builtins.str
+    """Set when a spending cap is near."""
+    def __init__(
+        self,
+        *,
+        day_micros: _builtins.int = ...,
+        month_micros: _builtins.int = ...,
+        warning: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["day_micros", b"day_micros", "month_micros", b"month_micros", "warning", b"warning"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Spending: _TypeAlias = Spending  # noqa: Y015
 
 @_typing.final
 class Route(_message.Message):

@@ -22,9 +22,10 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65\x64gemarket/v1/service.proto\x12\redgemarket.v1\"\xf2\x05\n\x07Service\x12\n\n\x02id\x18\x01 \x01(\t\x12\x32\n\x06\x64\x65mand\x18\x02 \x03(\x0b\x32\".edgemarket.v1.Service.DemandEntry\x12\x13\n\x06\x62udget\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\rdelay_penalty\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x19\n\x0cmax_delay_ms\x18\x05 \x01(\x01H\x02\x88\x01\x01\x12\x14\n\x07size_gb\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\x36\n\x08requires\x18\x07 \x03(\x0b\x32$.edgemarket.v1.Service.RequiresEntry\x12\x41\n\x0e\x65ligible_nodes\x18\x08 \x03(\x0b\x32).edgemarket.v1.Service.EligibleNodesEntry\x12\x13\n\x0b\x61void_nodes\x18\t \x03(\t\x12\x1f\n\x03\x62id\x18\n \x01(\x0b\x32\x12.edgemarket.v1.Bid\x12)\n\x08workload\x18\x0b \x01(\x0b\x32\x17.edgemarket.v1.Workload\x12,\n\x08measured\x18\x0c \x01(\x0b\x32\x1a.edgemarket.v1.Measurement\x12\x15\n\x08priority\x18\r \x01(\x05H\x04\x88\x01\x01\x12\x1b\n\x0eplacement_cost\x18\x0e \x01(\x01H\x05\x88\x01\x01\x1a-\n\x0b\x44\x65mandEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a/\n\rRequiresEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1aM\n\x12\x45ligibleNodesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.edgemarket.v1.NodeList:\x02\x38\x01\x42\t\n\x07_budgetB\x10\n\x0e_delay_penaltyB\x0f\n\r_max_delay_msB\n\n\x08_size_gbB\x0b\n\t_priorityB\x11\n\x0f_placement_cost\"\x19\n\x08NodeList\x12\r\n\x05nodes\x18\x01 \x03(\t\"\xe6\x01\n\x03\x42id\x12\x13\n\x06\x62udget\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12.\n\x06values\x18\x02 \x03(\x0b\x32\x1e.edgemarket.v1.Bid.ValuesEntry\x12\x16\n\tmax_value\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12)\n\x08queueing\x18\x04 \x01(\x0b\x32\x17.edgemarket.v1.Queueing\x12\x0f\n\x07private\x18\x05 \x01(\x08\x1a-\n\x0bValuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\t\n\x07_budgetB\x0c\n\n_max_value\"\xb3\x02\n\x08Queueing\x12\x0c\n\x04site\x18\x01 \x01(\t\x12 \n\x13revenue_per_request\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0cmax_delay_ms\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x1b\n\x0erequests_per_s\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12J\n\x13node_requests_per_s\x18\x05 \x03(\x0b\x32-.edgemarket.v1.Queueing.NodeRequestsPerSEntry\x1a\x37\n\x15NodeRequestsPerSEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x16\n\x14_revenue_per_requestB\x0f\n\r_max_delay_msB\x11\n\x0f_requests_per_s\"8\n\x08Workload\x12\r\n\x05image\x18\x01 \x01(\t\x12\x0f\n\x07\x63ommand\x18\x02 \x01(\t\x12\x0c\n\x04port\x18\x03 \x01(\r\"[\n\x0bMeasurement\x12\x15\n\x08headroom\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0bsmoothing_s\x18\x02 \x01(\x01H\x01\x88\x01\x01\x42\x0b\n\t_headroomB\x0e\n\x0c_smoothing_sb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65\x64gemarket/v1/service.proto\x12\redgemarket.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd5\x06\n\x07Service\x12\n\n\x02id\x18\x01 \x01(\t\x12\x32\n\x06\x64\x65mand\x18\x02 \x03(\x0b\x32\".edgemarket.v1.Service.DemandEntry\x12\x13\n\x06\x62udget\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\rdelay_penalty\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x19\n\x0cmax_delay_ms\x18\x05 \x01(\x01H\x02\x88\x01\x01\x12\x14\n\x07size_gb\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\x36\n\x08requires\x18\x07 \x03(\x0b\x32$.edgemarket.v1.Service.RequiresEntry\x12\x41\n\x0e\x65ligible_nodes\x18\x08 \x03(\x0b\x32).edgemarket.v1.Service.EligibleNodesEntry\x12\x13\n\x0b\x61void_nodes\x18\t \x03(\t\x12\x1f\n\x03\x62id\x18\n \x01(\x0b\x32\x12.edgemarket.v1.Bid\x12)\n\x08workload\x18\x0b \x01(\x0b\x32\x17.edgemarket.v1.Workload\x12,\n\x08measured\x18\x0c \x01(\x0b\x32\x1a.edgemarket.v1.Measurement\x12\x15\n\x08priority\x18\r \x01(\x05H\x04\x88\x01\x01\x12\x1b\n\x0eplacement_cost\x18\x0e \x01(\x01H\x05\x88\x01\x01\x12\x30\n\x0cspending_cap\x18\x0f \x01(\x0b\x32\x1a.edgemarket.v1.SpendingCap\x12/\n\x0b\x65xpire_time\x18\x10 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x1a-\n\x0b\x44\x65mandEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a/\n\rRequiresEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1aM\n\x12\x45ligibleNodesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.edgemarket.v1.NodeList:\x02\x38\x01\x42\t\n\x07_budgetB\x10\n\x0e_delay_penaltyB\x0f\n\r_max_delay_msB\n\n\x08_size_gbB\x0b\n\t_priorityB\x11\n\x0f_placement_cost\"w\n\x0bSpendingCap\x12\x14\n\x07per_day\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\tper_month\x18\x02 \x01(\x01H\x01\x88\x01\x01\x12\x14\n\x07warn_at\x18\x03 \x01(\x01H\x02\x88\x01\x01\x42\n\n\x08_per_dayB\x0c\n\n_per_monthB\n\n\x08_warn_at\"\x19\n\x08NodeList\x12\r\n\x05nodes\x18\x01 \x03(\t\"\xe6\x01\n\x03\x42id\x12\x13\n\x06\x62udget\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12.\n\x06values\x18\x02 \x03(\x0b\x32\x1e.edgemarket.v1.Bid.ValuesEntry\x12\x16\n\tmax_value\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12)\n\x08queueing\x18\x04 \x01(\x0b\x32\x17.edgemarket.v1.Queueing\x12\x0f\n\x07private\x18\x05 \x01(\x08\x1a-\n\x0bValuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\t\n\x07_budgetB\x0c\n\n_max_value\"\xb3\x02\n\x08Queueing\x12\x0c\n\x04site\x18\x01 \x01(\t\x12 \n\x13revenue_per_request\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0cmax_delay_ms\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x1b\n\x0erequests_per_s\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12J\n\x13node_requests_per_s\x18\x05 \x03(\x0b\x32-.edgemarket.v1.Queueing.NodeRequestsPerSEntry\x1a\x37\n\x15NodeRequestsPerSEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x16\n\x14_revenue_per_requestB\x0f\n\r_max_delay_msB\x11\n\x0f_requests_per_s\"8\n\x08Workload\x12\r\n\x05image\x18\x01 \x01(\t\x12\x0f\n\x07\x63ommand\x18\x02 \x01(\t\x12\x0c\n\x04port\x18\x03 \x01(\r\"[\n\x0bMeasurement\x12\x15\n\x08headroom\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0bsmoothing_s\x18\x02 \x01(\x01H\x01\x88\x01\x01\x42\x0b\n\t_headroomB\x0e\n\x0c_smoothing_sb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -41,26 +42,28 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_BID_VALUESENTRY']._serialized_options = b'8\001'
   _globals['_QUEUEING_NODEREQUESTSPERSENTRY']._loaded_options = None
   _globals['_QUEUEING_NODEREQUESTSPERSENTRY']._serialized_options = b'8\001'
-  _globals['_SERVICE']._serialized_start=47
-  _globals['_SERVICE']._serialized_end=801
-  _globals['_SERVICE_DEMANDENTRY']._serialized_start=538
-  _globals['_SERVICE_DEMANDENTRY']._serialized_end=583
-  _globals['_SERVICE_REQUIRESENTRY']._serialized_start=585
-  _globals['_SERVICE_REQUIRESENTRY']._serialized_end=632
-  _globals['_SERVICE_ELIGIBLENODESENTRY']._serialized_start=634
-  _globals['_SERVICE_ELIGIBLENODESENTRY']._serialized_end=711
-  _globals['_NODELIST']._serialized_start=803
-  _globals['_NODELIST']._serialized_end=828
-  _globals['_BID']._serialized_start=831
-  _globals['_BID']._serialized_end=1061
-  _globals['_BID_VALUESENTRY']._serialized_start=991
-  _globals['_BID_VALUESENTRY']._serialized_end=1036
-  _globals['_QUEUEING']._serialized_start=1064
-  _globals['_QUEUEING']._serialized_end=1371
-  _globals['_QUEUEING_NODEREQUESTSPERSENTRY']._serialized_start=1256
-  _globals['_QUEUEING_NODEREQUESTSPERSENTRY']._serialized_end=1311
-  _globals['_WORKLOAD']._serialized_start=1373
-  _globals['_WORKLOAD']._serialized_end=1429
-  _globals['_MEASUREMENT']._serialized_start=1431
-  _globals['_MEASUREMENT']._serialized_end=1522
+  _globals['_SERVICE']._serialized_start=80
+  _globals['_SERVICE']._serialized_end=933
+  _globals['_SERVICE_DEMANDENTRY']._serialized_start=670
+  _globals['_SERVICE_DEMANDENTRY']._serialized_end=715
+  _globals['_SERVICE_REQUIRESENTRY']._serialized_start=717
+  _globals['_SERVICE_REQUIRESENTRY']._serialized_end=764
+  _globals['_SERVICE_ELIGIBLENODESENTRY']._serialized_start=766
+  _globals['_SERVICE_ELIGIBLENODESENTRY']._serialized_end=843
+  _globals['_SPENDINGCAP']._serialized_start=935
+  _globals['_SPENDINGCAP']._serialized_end=1054
+  _globals['_NODELIST']._serialized_start=1056
+  _globals['_NODELIST']._serialized_end=1081
+  _globals['_BID']._serialized_start=1084
+  _globals['_BID']._serialized_end=1314
+  _globals['_BID_VALUESENTRY']._serialized_start=1244
+  _globals['_BID_VALUESENTRY']._serialized_end=1289
+  _globals['_QUEUEING']._serialized_start=1317
+  _globals['_QUEUEING']._serialized_end=1624
+  _globals['_QUEUEING_NODEREQUESTSPERSENTRY']._serialized_start=1509
+  _globals['_QUEUEING_NODEREQUESTSPERSENTRY']._serialized_end=1564
+  _globals['_WORKLOAD']._serialized_start=1626
+  _globals['_WORKLOAD']._serialized_end=1682
+  _globals['_MEASUREMENT']._serialized_start=1684
+  _globals['_MEASUREMENT']._serialized_end=1775
 # @@protoc_insertion_point(module_scope)

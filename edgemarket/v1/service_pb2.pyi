@@ -6,6 +6,7 @@ What a service asks for. Names and units are those of scenario files; money is p
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
@@ -101,6 +102,8 @@ class Service(_message.Message):
     MEASURED_FIELD_NUMBER: _builtins.int
     PRIORITY_FIELD_NUMBER: _builtins.int
     PLACEMENT_COST_FIELD_NUMBER: _builtins.int
+    SPENDING_CAP_FIELD_NUMBER: _builtins.int
+    EXPIRE_TIME_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Unique in its pool: 1 to 128 characters, without '+', '#', '/' or control characters."""
     budget: _builtins.float
@@ -143,6 +146,14 @@ class Service(_message.Message):
     def measured(self) -> Global___Measurement:
         """If set, the pool plans on the load that agents report, and `demand` is only where it starts."""
 
+    @_builtins.property
+    def spending_cap(self) -> Global___SpendingCap:
+        """The most to be charged in a day or a month."""
+
+    @_builtins.property
+    def expire_time(self) -> _timestamp_pb2.Timestamp:
+        """When the order ends. It stays registered, and is neither served nor billed after this time."""
+
     def __init__(
         self,
         *,
@@ -160,10 +171,12 @@ class Service(_message.Message):
         measured: Global___Measurement | None = ...,
         priority: _builtins.int | None = ...,
         placement_cost: _builtins.float | None = ...,
+        spending_cap: Global___SpendingCap | None = ...,
+        expire_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_budget", b"_budget", "_delay_penalty", b"_delay_penalty", "_max_delay_ms", b"_max_delay_ms", "_placement_cost", b"_placement_cost", "_priority", b"_priority", "_size_gb", b"_size_gb", "bid", b"bid", "budget", b"budget", "delay_penalty", b"delay_penalty", "max_delay_ms", b"max_delay_ms", "measured", b"measured", "placement_cost", b"placement_cost", "priority", b"priority", "size_gb", b"size_gb", "workload", b"workload"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_budget", b"_budget", "_delay_penalty", b"_delay_penalty", "_max_delay_ms", b"_max_delay_ms", "_placement_cost", b"_placement_cost", "_priority", b"_priority", "_size_gb", b"_size_gb", "bid", b"bid", "budget", b"budget", "delay_penalty", b"delay_penalty", "expire_time", b"expire_time", "max_delay_ms", b"max_delay_ms", "measured", b"measured", "placement_cost", b"placement_cost", "priority", b"priority", "size_gb", b"size_gb", "spending_cap", b"spending_cap", "workload", b"workload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_budget", b"_budget", "_delay_penalty", b"_delay_penalty", "_max_delay_ms", b"_max_delay_ms", "_placement_cost", b"_placement_cost", "_priority", b"_priority", "_size_gb", b"_size_gb", "avoid_nodes", b"avoid_nodes", "bid", b"bid", "budget", b"budget", "delay_penalty", b"delay_penalty", "demand", b"demand", "eligible_nodes", b"eligible_nodes", "id", b"id", "max_delay_ms", b"max_delay_ms", "measured", b"measured", "placement_cost", b"placement_cost", "priority", b"priority", "requires", b"requires", "size_gb", b"size_gb", "workload", b"workload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_budget", b"_budget", "_delay_penalty", b"_delay_penalty", "_max_delay_ms", b"_max_delay_ms", "_placement_cost", b"_placement_cost", "_priority", b"_priority", "_size_gb", b"_size_gb", "avoid_nodes", b"avoid_nodes", "bid", b"bid", "budget", b"budget", "delay_penalty", b"delay_penalty", "demand", b"demand", "eligible_nodes", b"eligible_nodes", "expire_time", b"expire_time", "id", b"id", "max_delay_ms", b"max_delay_ms", "measured", b"measured", "placement_cost", b"placement_cost", "priority", b"priority", "requires", b"requires", "size_gb", b"size_gb", "spending_cap", b"spending_cap", "workload", b"workload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__budget: _TypeAlias = _typing.Literal["budget"]  # noqa: Y015
     _WhichOneofArgType__budget: _TypeAlias = _typing.Literal["_budget", b"_budget"]  # noqa: Y015
@@ -191,6 +204,49 @@ class Service(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__size_gb) -> _WhichOneofReturnType__size_gb | None: ...
 
 Global___Service: _TypeAlias = Service  # noqa: Y015
+
+@_typing.final
+class SpendingCap(_message.Message):
+    """Limits on what an order is charged in a calendar day or month, in UTC. Give one or both. An order
+    that reaches one is not served until the next day or month, or until the limit is raised.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PER_DAY_FIELD_NUMBER: _builtins.int
+    PER_MONTH_FIELD_NUMBER: _builtins.int
+    WARN_AT_FIELD_NUMBER: _builtins.int
+    per_day: _builtins.float
+    """The most for one day."""
+    per_month: _builtins.float
+    """The most for one month."""
+    warn_at: _builtins.float
+    """The share of a limit at which the placement starts to warn. The default is 0.8."""
+    def __init__(
+        self,
+        *,
+        per_day: _builtins.float | None = ...,
+        per_month: _builtins.float | None = ...,
+        warn_at: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_per_day", b"_per_day", "_per_month", b"_per_month", "_warn_at", b"_warn_at", "per_day", b"per_day", "per_month", b"per_month", "warn_at", b"warn_at"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_per_day", b"_per_day", "_per_month", b"_per_month", "_warn_at", b"_warn_at", "per_day", b"per_day", "per_month", b"per_month", "warn_at", b"warn_at"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__per_day: _TypeAlias = _typing.Literal["per_day"]  # noqa: Y015
+    _WhichOneofArgType__per_day: _TypeAlias = _typing.Literal["_per_day", b"_per_day"]  # noqa: Y015
+    _WhichOneofReturnType__per_month: _TypeAlias = _typing.Literal["per_month"]  # noqa: Y015
+    _WhichOneofArgType__per_month: _TypeAlias = _typing.Literal["_per_month", b"_per_month"]  # noqa: Y015
+    _WhichOneofReturnType__warn_at: _TypeAlias = _typing.Literal["warn_at"]  # noqa: Y015
+    _WhichOneofArgType__warn_at: _TypeAlias = _typing.Literal["_warn_at", b"_warn_at"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__per_day) -> _WhichOneofReturnType__per_day | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__per_month) -> _WhichOneofReturnType__per_month | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__warn_at) -> _WhichOneofReturnType__warn_at | None: ...
+
+Global___SpendingCap: _TypeAlias = SpendingCap  # noqa: Y015
 
 @_typing.final
 class NodeList(_message.Message):

@@ -12,7 +12,7 @@ from aiohttp import web
 
 from edgeagent import reconciler
 from edgeagent.drivers.engine import Engine
-from edgeagent.drivers.interface import DriverError, Key, Spec
+from edgeagent.drivers.interface import DriverError, Key, NodeError, Spec
 from edgeagent.drivers.replicas import Readiness
 from edgeagent.drivers.simulated import SimulatedDriver
 from tests.agent.harness import RUNNING, TIMEOUT_S
@@ -154,3 +154,31 @@ async def test_a_socket_that_is_no_engine():
     async with mock_engine({"/version": "<html>"}) as (engine, _):
         with pytest.raises(DriverError, match="does not speak the Docker Engine API"):
             await engine.containers("a=b")
+
+
+async def test_a_failure_says_whether_it_is_the_nodes(running):
+    driver, subject = running
+
+    async def start(spec):
+        raise {"web": DriverError, "other": NodeError}[spec.image]("no")
+
+    driver.start = start
+    subject.desire({WEB.key: WEB})
+    assert not (await first_status(subject, lambda status: status.failures)).node_fault
+    subject.desire({WEB.key: replace(WEB, image="other")})
+    assert (await first_status(subject, lambda status: status.failures)).node_fault
+
+
+async def test_a_replica_that_is_slow_to_stop_does_not_keep_its_cpu(running):
+    driver, subject = running
+    limit_at_stop = asyncio.get_running_loop().create_future()
+
+    async def stop(key):
+        limit_at_stop.set_result((await driver.observe())[key].spec.vcpus)
+        await asyncio.Future()
+
+    driver.stop = stop
+    subject.desire({WEB.key: WEB})
+    await first_status(subject, lambda status: status.state == RUNNING)
+    subject.desire({})
+    assert await limit_at_stop == reconciler.STOPPING_VCPUS

@@ -42,11 +42,21 @@ def test_a_bad_pool_is_refused_by_field(changes, error):
 def test_pool_names_are_unique_and_the_version_is_known():
     with pytest.raises(InputError, match=r"pools\[1\]\.name: duplicate name"):
         config(market_pool(), pricing_pool())
-    with pytest.raises(InputError, match="version: this release reads version 1"):
-        config(market_pool(), version=2)
+    with pytest.raises(InputError, match="version: this release reads version 1 to 2"):
+        config(market_pool(), version=3)
 
 
 def test_everything_listens_on_loopback_by_default():
     settings = config(market_pool(), mqtt={"embedded": True})
     listeners = (settings.grpc.listen, settings.http.listen, settings.mqtt.broker)
     assert all(address.startswith("127.0.0.1:") for address in listeners)
+
+
+def test_a_pool_has_the_configs_version_unless_its_scenario_gives_one():
+    old = pricing_pool("old")
+    old["scenario"]["version"] = 1
+    pools = config(pricing_pool(), old, version="2").pools
+    assert [(pool.frame.version, pool.admits_for_profit) for pool in pools] == [
+        (2, True),
+        (1, False),
+    ]

@@ -87,9 +87,12 @@ class Process:
         return (self.folder / "log").read_text()
 
     def events(self, event):
+        return [record for record in self.events_about(event) if record["event"] == event]
+
+    def events_about(self, words):
         lines = self.log.split("\n")[:-1]
         records = (json.loads(line) for line in lines if line.startswith("{"))
-        return [record for record in records if record["event"] == event]
+        return [record for record in records if words in record["event"]]
 
     def __enter__(self):
         return self if self.popen else self.start()

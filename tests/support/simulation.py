@@ -3,6 +3,7 @@
 import contextlib
 from dataclasses import dataclass, field
 
+from controlplane.api import views
 from controlplane.runtime.clock import Clock
 from controlplane.runtime.config import Config
 from controlplane.runtime.epoch.pool import Pool, Shared
@@ -13,7 +14,13 @@ from controlplane.store.calls import Call
 from controlplane.store.database import Database
 from edgemarket.internal.messages import to_document
 from edgemarket.internal.schema import parse
-from edgemarket.v1.agent_pb2 import WORKLOAD_STATE_RUNNING, DesiredState, Report
+from edgemarket.v1.agent_pb2 import (
+    WORKLOAD_STATE_FAILED,
+    WORKLOAD_STATE_RUNNING,
+    WORKLOAD_STATE_STARTING,
+    DesiredState,
+    Report,
+)
 
 HOUR = 3600
 MIDNIGHT = 1_800_057_600
@@ -41,18 +48,21 @@ class InlinePlanner:
 
 @dataclass
 class ModelNode:
-    """An agent that runs whatever it is told to, at once."""
+    """An agent that runs whatever it is told to, at once. An image's name says how it fares."""
 
     name: str
     vcpus: float
     up: bool = True
+    engine_up: bool = True
+    boots: int = 0
     desired: DesiredState = field(default_factory=DesiredState)
     counter: int = 0
+    reported: int = 0
 
     def report(self, interval_s):
-        self.counter += 1
+        self.counter, self.reported = self.counter + 1, self.desired.sequence
         report = Report(
-            instance=self.name,
+            instance=f"{self.name}-{self.boots}",
             counter=self.counter,
             interval_s=interval_s,
             vcpus=self.vcpus,
@@ -60,12 +70,14 @@ class ModelNode:
             applied_sequence=self.desired.sequence,
         )
         for held in self.desired.assignments:
-            report.workloads.add(
-                service=held.service,
-                state=WORKLOAD_STATE_RUNNING,
-                vcpus=held.vcpus,
-                address=f"{self.name}:{held.workload.port}" if held.workload.port else "",
-            )
+            status = report.workloads.add(service=held.service, state=WORKLOAD_STATE_FAILED)
+            if not self.engine_up:
+                status.node_fault = True
+            elif held.workload.image != "crashes":
+                deaf = held.workload.image == "deaf"
+                status.state = WORKLOAD_STATE_STARTING if deaf else WORKLOAD_STATE_RUNNING
+                status.vcpus = held.vcpus
+                status.address = f"{self.name}:{held.workload.port}" if held.workload.port else ""
         return report
 
 
@@ -90,24 +102,35 @@ class Simulation:
     def add_node(self, name, vcpus=10):
         self.nodes[name] = ModelNode(name, vcpus)
 
-    async def put(self, service):
-        pool, document = self.pool, to_document(service)
-        await pool.change(
-            Call("tenant", "PutService"),
-            lambda: pool.book.put_order(document, pool.known_nodes(), by_operator=False),
-            early=True,
+    async def change(self, make_edit):
+        await self.pool.change(
+            Call("test", "Change"), lambda: make_edit(self.pool.book), early=True
         )
+
+    async def put(self, service, by_operator=False):
+        document, nodes = to_document(service), self.pool.known_nodes()
+        await self.change(lambda book: book.put_order(document, nodes, by_operator))
+
+    async def withdraw(self, name):
+        await self.change(lambda book: book.withdraw_order(name, by_operator=False))
+
+    def placement(self, name):
+        return views.placement(self.pool, name)
 
     async def run(self, seconds):
         for _ in range(round(seconds / self.step_s)):
             self.clock.advance(self.step_s)
-            for node in self.nodes.values():
-                if node.up:
-                    self.pool.fleet.on_report(node.name, node.report(self.step_s))
+            self._report()
             self.pool.tick()
             if self.pool.timer.due_at <= self.clock.now():
                 await self.pool.run_epoch()
                 assert not self.pool.error
+                self._report(only_news=True)
+
+    def _report(self, only_news=False):
+        for node in self.nodes.values():
+            if node.up and not (only_news and node.reported == node.desired.sequence):
+                self.pool.fleet.on_report(node.name, node.report(self.step_s))
 
     async def totals(self):
         """By account, in whole units of money."""
@@ -116,10 +139,13 @@ class Simulation:
 
 
 @contextlib.asynccontextmanager
-async def simulated(folder, pool, step_s=10, **settings):
-    config = parse(Config, {"version": 1, "pools": [pool], **settings})
+async def simulated(folder, pool, step_s=10, nodes=(), vcpus=10, **settings):
+    config = parse(Config, {"version": 2, "pools": [pool], **settings})
     with contextlib.closing(Database(str(folder / "simulation.db"))) as database:
         await database.migrate()
         simulation = Simulation(config, database, step_s)
         await simulation.start()
+        for name in nodes:
+            simulation.add_node(name, vcpus)
+        await simulation.run(step_s)
         yield simulation

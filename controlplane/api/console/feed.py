@@ -16,7 +16,8 @@ from controlplane.api.console.encoding import encode
 from controlplane.api.console.status import status_view
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.mechanisms.registry import MECHANISMS
-from controlplane.runtime.epoch.pool import InForce, Pool
+from controlplane.runtime.epoch.planning import InForce
+from controlplane.runtime.epoch.pool import Pool
 from controlplane.runtime.leadership import Leadership
 from controlplane.runtime.solving import jobs
 from controlplane.store import history
@@ -56,7 +57,7 @@ class Feed:
     ) -> dict[str, bytes]:
         """The newest parts, by name. If a build outlasts `patience_s`, they are the last one's."""
         if self.is_behind(pool) and self._building is None:
-            self._building = asyncio.create_task(self._build(pool.name, pool.current()))
+            self._building = asyncio.create_task(self._build(pool, pool.current()))
         if self._building:
             await asyncio.wait([self._building], timeout=patience_s)
         if time.monotonic() - self._status_at >= _STATUS_KEPT_S:
@@ -69,12 +70,12 @@ class Feed:
     def is_behind(self, pool: Pool) -> bool:
         return pool.in_force is not None and pool.in_force.epoch.number != self._epoch
 
-    async def _build(self, pool: str, in_force: InForce) -> None:
+    async def _build(self, pool: Pool, in_force: InForce) -> None:
         epoch, before = in_force.epoch, None
         is_new = self._shown is None or self._shown[0] != epoch.planned_in
         try:
             try:
-                parts = {"history": await self._history(pool, epoch)}
+                parts = {"history": await self._history(pool.name, epoch)}
                 before = await self._plan_before(pool, epoch.planned_in) if is_new else None
                 self._problem = ""
             except StoreError as error:  # The plan in force is in memory, and still worth seeing.
@@ -85,7 +86,7 @@ class Feed:
                 self._shown = epoch.planned_in, in_force.outcome
             self._parts |= parts
         except Exception:  # Viewers are told, and the next epoch is tried afresh.
-            log.exception("cannot show an epoch", extra={"pool": pool, "epoch": epoch.number})
+            log.exception("cannot show an epoch", extra={"pool": pool.name, "epoch": epoch.number})
             self._problem = f"Epoch {epoch.number} cannot be shown. The controller's log says why."
         finally:
             self._epoch, self._building, self._status_at = epoch.number, None, -math.inf
@@ -106,18 +107,21 @@ class Feed:
         prices = self._bands.get(epoch.planned_in, {})
         return vars(epoch) | {"time": round(1000 * epoch.time), "prices": prices}
 
-    async def _plan_before(self, pool: str, planned_in: int) -> Outcome | None:
+    async def _plan_before(self, pool: Pool, planned_in: int) -> Outcome | None:
         read = self._database.read
-        epoch = await read(history.read_epoch, pool, planned_in - 1) if planned_in > 1 else None
+        epoch = (
+            await read(history.read_epoch, pool.name, planned_in - 1) if planned_in > 1 else None
+        )
         if epoch is None:
             return None
         if self._shown and self._shown[0] == epoch.planned_in:
             return self._shown[1]
-        found = await read(history.read_plan, pool, epoch.number)
+        found = await read(history.read_plan, pool.name, epoch.number)
+        least_vcpus = pool.config.terms.least_vcpus
         if found is None or len(found[1].scenario) > _LARGEST_RESTORED_BYTES:
             return None
         try:
-            return (await asyncio.to_thread(jobs.restore, found[1]))[1].outcome
+            return (await asyncio.to_thread(jobs.restore, found[1], least_vcpus))[1].outcome
         except InputError:  # Written by a release that had other rules.
             return None
 

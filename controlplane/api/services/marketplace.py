@@ -20,6 +20,7 @@ from edgemarket.internal.messages import to_document, to_message
 from edgemarket.internal.schema import Amount, Id, InputError, Model, Violation, parse, refuse
 from edgemarket.internal.tasks import first_of
 from edgemarket.v1 import marketplace_pb2 as pb
+from edgemarket.v1.placement_pb2 import Placement
 from edgemarket.v1.service_pb2 import Service
 
 SERVICE = pb.DESCRIPTOR.services_by_name["MarketplaceService"]
@@ -69,7 +70,8 @@ async def update_service(
 
 def _mask_problems(paths: Sequence[str]) -> Iterator[Violation]:
     for path in paths:
-        if not FieldMask(paths=[path]).IsValidForDescriptor(Service.DESCRIPTOR):
+        known = FieldMask(paths=[path]).IsValidForDescriptor(Service.DESCRIPTOR)
+        if not known or path.startswith("expire_time."):
             yield Violation("update_mask", f"{path[:100]!r} is not a field of a service")
 
 
@@ -104,18 +106,29 @@ async def quote(request: pb.QuoteRequest, context: Context) -> pb.QuoteResponse:
         raise InputError.of("service.bid.private", "a quote needs the values")
 
     pool, quotes, caller = context.pool, context.backend.quotes, context.caller.token.name
-    book = pool.book.copy()
-    book.apply(order_edit(context, book, "service", to_document(request.service)).documents)
+    name = request.service.id
+
+    def books() -> list[Book]:
+        book = pool.book.copy()
+        book.apply(order_edit(context, book, "service", to_document(request.service)).documents)
+        return [book]
+
+    order_edit(
+        context, pool.book, "service", to_document(request.service)
+    )  # Bad input never waits.
     try:
-        (solution,) = await quotes.plan(pool, caller, [book], QUOTE_TIME_LIMIT_S)
+        ((snapshot, solution),) = await quotes.plan(pool, caller, books, QUOTE_TIME_LIMIT_S)
     except PlanningError as error:
         if context.caller.is_operator:
             raise
         # What verification finds wrong with a plan quotes other services' figures.
         raise PlanningError(error.outcome, f"no quote could be made: {error.outcome}") from None
+    if reason := snapshot.left_out.get(name):
+        placement = Placement(pool=pool.name, service=name, reason=reason)
+    else:
+        placement = views.planned_placement(pool.name, name, 0, solution.outcome)
     return pb.QuoteResponse(
-        placement=views.planned_placement(pool.name, request.service.id, 0, solution.outcome),
-        prices=views.prices(pool.name, 0, solution.outcome),
+        placement=placement, prices=views.prices(pool.name, 0, solution.outcome)
     )
 
 

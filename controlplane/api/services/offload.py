@@ -33,7 +33,9 @@ async def put_users(request: pb.PutUsersRequest, context: Context) -> pb.PutUser
     def edit() -> Edit:
         pool.book.order(owner)
         users = [to_document(user) | {"application": owner} for user in request.users]
-        return pool.book.put_parts("users", users, request.remove, owner)
+        return pool.book.put_parts(
+            "users", users, request.remove, owner, context.caller.token.services
+        )
 
     epoch = await pool.change(context.call, edit, early=False, bulky=True)
     return pb.PutUsersResponse(effective_epoch=epoch)

@@ -146,7 +146,7 @@ async def trigger_epoch(
 @rpc(Access.OPERATOR)
 async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunResponse:
     pool = context.pool
-    book = pool.book.copy()
+    unchanged, book = pool.book.copy(), pool.book.copy()
     if request.put_services and pool.config.mechanism.buyer_field != BUYERS:
         raise InputError.of("put_services", "this pool takes no services")
     for node, costs in request.node_costs.items():
@@ -163,8 +163,9 @@ async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunRespo
         book.apply(order_edit(context, book, field, to_document(service)).documents)
 
     caller, limit_s = context.caller.token.name, pool.config.time_limit_s
-    solutions = await context.backend.quotes.plan(pool, caller, [pool.book, book], limit_s)
-    before, after = (solution.outcome for solution in solutions)
+    plans = await context.backend.quotes.plan(pool, caller, lambda: [unchanged, book], limit_s)
+    before, after = (solution.outcome for _, solution in plans)
+    refusals = {name: s.reason for name, s in after.services.items() if not s.admitted}
     return pb.DryRunResponse(
         profit_before=before.profit,
         profit_after=after.profit,
@@ -174,7 +175,7 @@ async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunRespo
             pb.Move(service=service, node=node, starts=(service, node) in after.placements)
             for service, node in sorted(before.placements ^ after.placements)
         ],
-        refusals={name: s.reason for name, s in after.services.items() if not s.admitted},
+        refusals={**plans[1][0].left_out, **refusals},
     )
 
 

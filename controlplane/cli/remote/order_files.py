@@ -5,10 +5,11 @@ from typing import Annotated, Any, TypeVar
 
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
+from google.protobuf.timestamp_pb2 import Timestamp
 from pydantic import Field, create_model
 
 from edgemarket.internal.messages import to_message
-from edgemarket.internal.schema import Integer, Model, Number, Version
+from edgemarket.internal.schema import Integer, Model, Number, Time, Version
 from edgemarket.internal.settings import read_config
 from edgemarket.v1.service_pb2 import NodeList
 
@@ -42,6 +43,8 @@ def _type(field: Any) -> Any:
     inner = field.message_type
     if inner is NodeList.DESCRIPTOR:
         return list[str]
+    if inner is Timestamp.DESCRIPTOR:
+        return Time
     if inner and inner.GetOptions().map_entry:
         return dict[str, _type(inner.fields_by_name["value"])]  # type: ignore[misc]
     single = _model(inner) if inner else _SCALARS[field.type]

@@ -76,7 +76,8 @@ def services(listed: Iterable[pb.ServiceStatus]) -> Table:
             return status.id, "waiting", None, None, None, ""
         vcpus = sum(a.posted_vcpus + a.spot_vcpus for a in held.allocations.values())
         state = "admitted" if held.admitted else "refused"
-        return status.id, state, len(held.allocations), vcpus, held.payment, held.reason
+        note = held.reason or "; ".join(_warnings(held))
+        return status.id, state, len(held.allocations), vcpus, held.payment, note
 
     return _table("Services", "service, state, nodes, vCPUs, pays/h, reason", map(row, listed))
 
@@ -94,9 +95,20 @@ def prices(current: Prices) -> Table:
     return _table("Prices", "node, state, price, spot", rows)
 
 
+def _warnings(held: Placement) -> Iterator[str]:
+    if held.HasField("notice"):
+        time = _time(held.notice.review_time)
+        yield f"Notice: it may lose its place at {time} UTC, since {held.notice.reason}"
+    if held.refused_update:
+        yield f"Its last update was refused, and the order before stands: {held.refused_update}"
+    if held.spending.warning:
+        yield f"Warning: {held.spending.warning}"
+
+
 def verdict(held: Placement) -> str:
     if held.admitted:
-        return f"{held.service} is admitted, and pays {number(held.payment)} an hour"
+        text = f"{held.service} is admitted, and pays {number(held.payment)} an hour"
+        return "\n".join(map(printable, (text, *_warnings(held))))
     return printable(f"{held.service} is refused: {held.reason}")
 
 

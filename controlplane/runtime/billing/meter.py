@@ -1,88 +1,113 @@
 """Turns confirmed time into money.
 
-Time is confirmed by two successive reports of a node with no loss between them. A service is
-charged for that time as far as both show its workload running, at the rates of the plans that were
-in force meanwhile. What has accrued is written with the next epoch; a crash before then forgets it,
-so nothing is ever charged twice.
+Time is confirmed by two successive reports of one agent, with no loss between them. A service pays
+for that time as far as the node ran its process, ready or not, at the rates of the plans in force
+meanwhile. Capacity that is held for it with no process, or twice over during a handover, is free
+until its start-up allowance is used up. What has accrued is written with the next epoch. A crash
+before then forgets it, so nothing is ever charged twice.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from controlplane.mechanisms.outcome import Outcome
-from controlplane.runtime.nodes.state import Running
+from controlplane.runtime.billing.accruals import Accruals
+from controlplane.runtime.billing.allowance import Allowance
+from controlplane.runtime.billing.rates import VCPU, Line, NodeRates, Rate, direct_lines, node_rates
+from controlplane.runtime.billing.spending import MICROS, Spending
+from controlplane.runtime.clock import Clock
+from controlplane.runtime.nodes.state import Holding
+from controlplane.runtime.orders.order import Order, SpendingCap
 from controlplane.scenario.types import CLOUD
-from controlplane.store.ledger import MAX_MICROS, NODE, SERVICE, Account
+from controlplane.store.ledger import MAX_MICROS, NODE, SERVICE, Account, Charge, Item
 from edgemarket.v1.agent_pb2 import DesiredState
 
-MICROS_PER_HOURLY_SECOND = 1e6 / 3600
-
-
-class _Rate(NamedTuple):
-    vcpus: float
-    charge: float
-    cost: float
-
-
-@dataclass(frozen=True)
-class _Terms:
-    """What one node earns and costs per hour, from a time on."""
-
-    since: float = field(compare=False)
-    sequence: int = 0
-    fixed_cost: float = 0.0
-    rates: Mapping[str, _Rate] = field(default_factory=dict)
+HOUR_S = 3600
 
 
 @dataclass(slots=True)
 class _Confirmation:
     time: float
     sequence: int
-    running: Mapping[str, Running]
+    holdings: Mapping[str, Holding]
 
 
 class Meter:
-    def __init__(self) -> None:
-        self._terms: dict[str, list[_Terms]] = {}
+    def __init__(self, clock: Clock, free_s: float) -> None:
+        self._clock = clock
+        self.spending = Spending()
+        self.startup = Allowance(free_s)
+        self.overrun = Allowance(free_s)
+        """For the time between a cap or an expiry and the plan that stops the service."""
+        self._accruals = Accruals()
+        self._rates: dict[str, list[NodeRates]] = {}
         self._confirmed: dict[str, _Confirmation] = {}
-        self._direct_rates: dict[Account, float] = {}
-        self._direct_since = 0.0
-        self._accrued: dict[Account, float] = defaultdict(float)
+        self._outcome = Outcome({}, {})
+        self._direct: list[Line] = []
+        self._direct_since = clock.now()
+        # Both outlast their orders, since a node may confirm their time later.
+        self._caps: dict[str, SpendingCap] = {}
+        self._expiries: dict[str, float] = {}
 
     def put_in_force(
-        self, outcome: Outcome, desired: Mapping[str, DesiredState], now: float
+        self,
+        outcome: Outcome,
+        orders: Mapping[str, Order],
+        desired: Mapping[str, DesiredState],
+        handover_prices: Mapping[str, Mapping[str, float]],
     ) -> None:
-        self._accrue_direct(now)
-        self._direct_rates = {
-            Account(SERVICE, name): service.direct_charge
-            for name, service in outcome.services.items()
-            if service.direct_charge
-        }
-        if outcome.cloud_cost:
-            self._direct_rates[Account(NODE, CLOUD)] = outcome.cloud_cost
+        """`desired` has the nodes whose rates may change. `handover_prices` is by node."""
+        self.accrue_direct()
+        now = self._clock.now()
+        if outcome is not self._outcome:
+            self._outcome, self._direct = outcome, direct_lines(outcome)
+        self._caps = {name: cap for name, cap in self._caps.items() if name not in orders}
+        self._expiries = {name: at for name, at in self._expiries.items() if name not in orders}
+        for name, order in orders.items():
+            if order.cap:
+                self._caps[name] = order.cap
+            if order.expires_at is not None:
+                self._expiries[name] = now + order.expires_at - self._clock.unix_time()
+        for allowance in (self.startup, self.overrun):
+            allowance.forget_the_refilled(now)
         for node, state in desired.items():
-            terms = _terms(outcome, node, state.sequence, now)
-            history = self._terms.setdefault(node, [])
+            rates = node_rates(outcome, node, state, handover_prices.get(node, {}), now)
+            history = self._rates.setdefault(node, [])
             if node not in self._confirmed:
-                history[:] = [terms]
-            elif terms not in history[-1:]:
-                history.append(terms)
+                history[:] = [rates]
+            elif rates not in history[-1:]:
+                history.append(rates)
 
-    def confirm(self, node: str, sequence: int, running: Mapping[str, Running], now: float) -> None:
+    def confirm(
+        self, node: str, sequence: int, holdings: Mapping[str, Holding], stayed_connected: bool
+    ) -> None:
         """A node has reported: bill the time since its last report."""
-        last, history = self._confirmed.get(node), self._terms.get(node, [])
+        last, history = self._confirmed.get(node), self._rates.get(node, [])
+        end = now = self._clock.now()
         if last is None:
-            self._confirmed[node] = _Confirmation(now, sequence, running)
+            self._confirmed[node] = _Confirmation(now, sequence, holdings)
         else:
-            end = now
-            for terms in reversed(history):
-                if (seconds := end - max(terms.since, last.time)) > 0:
-                    self._accrue(node, terms, seconds, last, running, history[-1])
-                end = terms.since
-            last.time, last.sequence, last.running = now, sequence, running
+            for rates in reversed(history):
+                if (start := max(rates.since, last.time)) < end:
+                    cost = rates.fixed_cost
+                    for service, rate in rates.services.items():
+                        # After a silence, nothing shows that a service that has moved ran here.
+                        moved = stayed_connected and service not in history[-1].services
+                        if not rate.assigned_vcpus:  # A route: its acknowledgement confirms it.
+                            share = float(
+                                not rate.planned_vcpus and last.sequence >= rates.sequence
+                            )
+                        elif service in last.holdings and (service in holdings or moved):
+                            share = self._share(node, service, rate, last, start, end)
+                        else:
+                            continue
+                        for line in rate.lines:
+                            self._bill(line, share, start, end)
+                        cost += share * rate.cost
+                    self._add_cost(node, cost, end - start)
+                end = rates.since
+            last.time, last.sequence, last.holdings = now, sequence, holdings
         del history[:-1]
 
     def interrupt(self, node: str) -> None:
@@ -91,59 +116,71 @@ class Meter:
 
     def forget(self, node: str) -> None:
         self.interrupt(node)
-        self._terms.pop(node, None)
+        self._rates.pop(node, None)
 
     def confirmed_at(self, node: str) -> float:
         return self._confirmed[node].time if node in self._confirmed else -math.inf
 
-    def due(self, now: float) -> dict[Account, int]:
-        """The whole micro-units accrued. They stay due until `settle`; fractions carry over."""
-        self._accrue_direct(now)
-        return {
-            account: min(int(micros), MAX_MICROS)
-            for account, micros in self._accrued.items()
-            if micros >= 1
-        }
+    def accrue_direct(self) -> None:
+        """Bring up to date what no node confirms."""
+        start, self._direct_since = self._direct_since, self._clock.now()
+        for line in self._direct:
+            self._bill(line, 1.0, start, self._direct_since)
+        self._add_cost(CLOUD, self._outcome.cloud_cost, self._direct_since - start)
 
-    def settle(self, written: Mapping[Account, int]) -> None:
-        for account, micros in written.items():
-            self._accrued[account] -= micros
+    def pending(self, service: str) -> float:
+        """In millionths."""
+        return self._accruals.pending(Account(SERVICE, service))
 
-    def _accrue_direct(self, now: float) -> None:
-        for account, rate in self._direct_rates.items():
-            self._accrued[account] += rate * (now - self._direct_since) * MICROS_PER_HOURLY_SECOND
-        self._direct_since = now
+    def due(self, unix_time: float) -> dict[Item, Charge]:
+        """What an epoch of that time should write. It stays due until `settle`."""
 
-    def _accrue(
-        self,
-        node: str,
-        terms: _Terms,
-        seconds: float,
-        before: _Confirmation,
-        after: Mapping[str, Running],
-        newest: _Terms,
-    ) -> None:
-        micros = seconds * MICROS_PER_HOURLY_SECOND
-        cost = terms.fixed_cost
-        for service, rate in terms.rates.items():
-            if not rate.vcpus:  # No workload, such as a route: the acknowledgement confirms it.
-                share = float(before.sequence >= terms.sequence)
-            elif service in before.running and (service in after or service not in newest.rates):
-                share = min(1.0, before.running[service].vcpus / rate.vcpus)
+        def limit(account: Account) -> int:
+            cap = self._caps.get(account.name) if account.kind == SERVICE else None
+            return self.spending.rooms(account.name, cap)[0].micros if cap else MAX_MICROS
+
+        self.accrue_direct()
+        self.spending.turn_to(unix_time)
+        return self._accruals.due(limit)
+
+    def settle(self, written: dict[Item, Charge]) -> None:
+        for item, charge in written.items():
+            if item.account.kind == SERVICE:
+                self.spending.record(item.account.name, charge.micros)
+        for (kind, name), micros in self._accruals.settle(written).items():
+            planned = kind == SERVICE and name in self._outcome.services
+            if planned and (payment := self._outcome.payment(name)):
+                self.overrun.use(name, HOUR_S * micros / MICROS / payment, self._clock.now())
+
+    def _share(
+        self, node: str, service: str, rate: Rate, last: _Confirmation, start: float, end: float
+    ) -> float:
+        """The share of its planned vCPUs that a service pays for. It bills those beyond them."""
+        holding, per_vcpu_s = last.holdings[service], (end - start) / rate.all_vcpus
+        running = min(holding.vcpus, rate.assigned_vcpus)
+        if (beyond := running - rate.planned_vcpus) > 1e-9 * running:
+            if rate.handover_price is None:
+                self.startup.use(service, beyond * per_vcpu_s, end)
             else:
-                continue
-            self._accrued[Account(SERVICE, service)] += share * rate.charge * micros
-            cost += share * rate.cost
-        if cost:
-            self._accrued[Account(NODE, node)] += cost * micros
+                item = Item(Account(SERVICE, service), node, "handover", VCPU)
+                self._bill(Line(item, beyond, beyond * rate.handover_price), 1.0, start, end)
+        if not rate.planned_vcpus:
+            return 0.0
+        idle = min(holding.idle_share * rate.assigned_vcpus, rate.planned_vcpus - running)
+        if idle > 0:
+            running += idle * self.startup.use_what_is_left(service, idle * per_vcpu_s, end)
+        return min(1.0, running / rate.planned_vcpus)
 
+    def _bill(self, line: Line, share: float, start: float, end: float) -> None:
+        service = line.item.account.name
+        expiry = max(start, self._expiries.get(service, math.inf))
+        if expiry < end:
+            whole = self._outcome.payment(service) if service in self._outcome.services else 0.0
+            weight = line.charge / max(whole, line.charge) if line.charge else 0.0
+            self.overrun.use(service, share * weight * (end - expiry), self._clock.now())
+        if hours := share * (min(end, expiry) - start) / HOUR_S:
+            self._accruals.add(line.item, MICROS * line.charge * hours, line.quantity * hours)
 
-def _terms(outcome: Outcome, node: str, sequence: int, now: float) -> _Terms:
-    planned = outcome.nodes.get(node)
-    if planned is None or not planned.active:
-        return _Terms(now)
-    rates = {
-        service: _Rate(held.vcpus, outcome.charge(node, held), outcome.running_cost(node, held))
-        for service, held in outcome.tenants[node].items()
-    }
-    return _Terms(now, sequence, planned.fixed_cost, rates)
+    def _add_cost(self, node: str, per_hour: float, seconds: float) -> None:
+        if per_hour:
+            self._accruals.add(Item(Account(NODE, node)), MICROS * per_hour * seconds / HOUR_S, 0.0)

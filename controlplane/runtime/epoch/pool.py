@@ -2,14 +2,20 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Set
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import NoReturn
 
-from controlplane.mechanisms.outcome import Outcome
+import sqlalchemy as sa
+
+from controlplane.runtime.billing.spending import period_starts
 from controlplane.runtime.clock import Clock
 from controlplane.runtime.config import Config, PoolConfig
+from controlplane.runtime.epoch import admission, planning
+from controlplane.runtime.epoch.admission import Verdict
+from controlplane.runtime.epoch.holds import Holds, can_pass
+from controlplane.runtime.epoch.planning import InForce
 from controlplane.runtime.epoch.snapshot import Snapshot, Snapshots
 from controlplane.runtime.epoch.timer import EpochTimer
 from controlplane.runtime.errors import NotNowError, PlanningError, StandbyError
@@ -17,37 +23,24 @@ from controlplane.runtime.nodes.fleet import Fleet
 from controlplane.runtime.orders.bidders import Bidders
 from controlplane.runtime.orders.book import Book
 from controlplane.runtime.orders.measured import MeasuredDemand
+from controlplane.runtime.orders.order import Order
 from controlplane.runtime.solving import jobs
-from controlplane.runtime.solving.jobs import Job, Planner, Solution
+from controlplane.runtime.solving.jobs import Planner, Solution
 from controlplane.runtime.telemetry import Telemetry
 from controlplane.runtime.watchers import Watchers
-from controlplane.scenario.types import Scenario
 from controlplane.store import calls, entries, history, ledger
 from controlplane.store.calls import Call
 from controlplane.store.database import Database, Term
-from controlplane.store.entries import Edit
+from controlplane.store.entries import Documents, Edit
 from controlplane.store.errors import StoreError
 from controlplane.store.history import Epoch
-from edgemarket.internal.tasks import wait_for_event
+from edgemarket.internal.tasks import to_the_end, wait_for_event
 from edgemarket.v1.agent_pb2 import DesiredState
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
-
-BIDDING_SHARE = 0.6
-"""Of the time limit, the most that rounds with private bidders may take."""
-
-
-@dataclass(frozen=True)
-class InForce:
-    epoch: Epoch
-    scenario: Scenario
-    solution: Solution
-
-    @property
-    def outcome(self) -> Outcome:
-        return self.solution.outcome
+LOOK_S = 1.0
+"""How often a pool checks for caps, expiries and bidders that have gone."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +65,7 @@ class Pool:
         shared.telemetry.add_pool(self.name)
         self.book = Book(config, shared.config.limits)
         self.watchers = Watchers()
-        self.bidders = Bidders()
+        self.bidders = Bidders(shared.clock)
         self.clock = shared.clock
         self.timer = EpochTimer(config)
         send, max_nodes = partial(shared.send, self.name), shared.config.limits.nodes
@@ -80,11 +73,15 @@ class Pool:
             config, max_nodes, shared.telemetry, self.clock, self.watchers, send, self.replan
         )
         self._measured = MeasuredDemand()
-        self.snapshots = Snapshots(self.fleet, self._measured)
+        self._holds = Holds(self.fleet.meter, self.bidders, self.clock)
+        self.snapshots = Snapshots(self.fleet, self._measured, self._holds, self.clock)
         self.in_force: InForce | None = None
         self.error = ""
         """Why the latest attempt at an epoch failed."""
-        self._orders_in_force: Snapshot | None = None
+        self._verdict: Verdict | None = None
+        """That of the epoch in force, unless the epoch is from before this controller led."""
+        self._timed: list[Order] = []
+        self._looked_at = self.clock.now()
         self._position = 0
         self._planning = False
         self._early = asyncio.Event()
@@ -100,10 +97,16 @@ class Pool:
         )
         self._position = await database.read(entries.last_position, self.name)
         self.fleet.restore(await database.read(history.read_nodes, self.name))
+        for period, start in period_starts(self.clock.unix_time()).items():
+            charged = await database.read(ledger.charged_since, self.name, start)
+            self.fleet.meter.spending.restore(period, start, charged)
         if newest := await database.read(history.read_plan, self.name, 0):
-            self.in_force = InForce(newest[0], *await asyncio.to_thread(jobs.restore, newest[1]))
+            least_vcpus = self.config.terms.least_vcpus
+            restored = await asyncio.to_thread(jobs.restore, newest[1], least_vcpus)
+            self.in_force = InForce(newest[0], *restored)
             desired = self.fleet.rollout.desired
-            self.fleet.meter.put_in_force(self.in_force.outcome, desired, self.clock.now())
+            self.fleet.meter.put_in_force(self.in_force.outcome, self.book.orders, desired, {})
+            await self._write_entries(admission.inherited_places(self.book, self.in_force))
         for service, reason in self.book.unfit.items():
             fields = {"pool": self.name, "service": service, "reason": reason}
             log.warning("a stored service is left out of plans", extra=fields)
@@ -112,6 +115,11 @@ class Pool:
         if self.in_force is None:
             raise NotNowError(f"pool {self.name!r} has no plan yet")
         return self.in_force
+
+    def left_out(self, service: str) -> str:
+        """Why the plan in force does not have a registered service, if there is a reason."""
+        reasons = self._verdict.snapshot.left_out if self._verdict else {}
+        return self.book.unfit.get(service) or reasons.get(service, "")
 
     def known_nodes(self) -> set[str]:
         return {*self.book.listed, *self.book.nodes, *self.fleet.nodes}
@@ -144,7 +152,7 @@ class Pool:
                         self.replan()
                 return self._last_number() + 1 + self._planning
 
-        return await _to_the_end(write())
+        return await to_the_end(write())
 
     async def trigger(self, call: Call) -> Epoch:
         """Run an epoch that begins after now. Raises PlanningError if it fails."""
@@ -158,15 +166,9 @@ class Pool:
             raise result if self._shared.term.is_valid() else StandbyError
         return result
 
-    def snapshot(self, book: Book | None = None) -> Snapshot:
+    def snapshot(self, book: Book, steady: Set[str] = frozenset()) -> Snapshot:
         in_force = (self.in_force.scenario, self.in_force.outcome) if self.in_force else None
-        return self.snapshots.take(book or self.book, in_force)
-
-    def job(self, scenario: Scenario) -> Job:
-        config, previous = self.config, self.in_force.solution.plan if self.in_force else None
-        grace_s = config.patience.solver_grace_s
-        solver = f"{config.method} {config.time_limit_s:g}"
-        return Job(scenario, config.method, config.time_limit_s, grace_s, previous, solver)
+        return self.snapshots.take(book, in_force, steady)
 
     def tick(self) -> None:
         now = self.clock.now()
@@ -179,9 +181,17 @@ class Pool:
         for name, order in measured.items():
             if name in outcome.services:
                 self._measured.observe(order, outcome.services[name], self.fleet.nodes, now)
-        idle = not (self._planning or self.error)
-        if idle and self.fleet.rollout.overlap_has_ended(outcome, now):
+        if self._planning or self.error or self.timer.is_asked:
+            return
+        if self.fleet.rollout.overlap_has_ended(outcome, now) or self._an_order_has_ended(now):
             self.replan()
+
+    def _an_order_has_ended(self, now: float) -> bool:
+        if not self._timed or now - self._looked_at < LOOK_S:
+            return False
+        self._looked_at = now
+        self.fleet.meter.accrue_direct()
+        return any(self._holds.passing(self.book, order) for order in self._timed)
 
     async def run(self) -> NoReturn:
         while True:
@@ -203,8 +213,8 @@ class Pool:
 
     async def close(self) -> None:
         """Write what has accrued since the last epoch, in one more that keeps the plan."""
-        if self.in_force and self._orders_in_force and self.fleet.meter.due(self.clock.now()):
-            await self._commit(self._orders_in_force, self.in_force.solution)
+        if self._verdict and self.fleet.meter.due(self.clock.unix_time()):
+            await self._commit(self._verdict, is_new=False)
 
     async def _is_repeat(self, call: Call) -> bool:
         return bool(call.request_id) and await self._shared.database.read(calls.already_done, call)
@@ -212,10 +222,8 @@ class Pool:
     async def _attempt(self) -> Epoch | PlanningError:
         self._planning = True
         try:
-            started = self.clock.now()
-            snapshot = await self.with_private_bids(self.snapshot(), self.bidders)
-            solution = await self._solve(snapshot.scenario, spent_s=self.clock.now() - started)
-            epoch = await _to_the_end(self._commit(snapshot, solution))
+            verdict = await admission.judge(self.book, self._plan, self.clock.unix_time())
+            epoch = await to_the_end(self._commit(verdict))
         except StoreError as error:
             return self._failed(PlanningError("store_failed", str(error)))
         except PlanningError as error:
@@ -241,52 +249,59 @@ class Pool:
         log.error("an epoch failed; the last plan stays in force", extra=fields)
         return error
 
-    async def with_private_bids(self, snapshot: Snapshot, bidders: Bidders) -> Snapshot:
-        """Private bidders that are not among `bidders` keep the bids in force."""
-        if not any(order.buyer.bids_privately for order in snapshot.orders.values()):
-            return snapshot
-        last = self.in_force
-        before = (last.scenario, last.solution.plan) if last else (None, None)
-        open_rounds = partial(self.config.mechanism.rounds, snapshot.scenario, *before)
-        scenario = await bidders.negotiate(open_rounds, self._bidding_s)
-        return replace(snapshot, scenario=scenario)
-
-    @property
-    def _bidding_s(self) -> float:
-        return BIDDING_SHARE * min(self.config.time_limit_s, self.config.epoch_s)
-
-    async def _solve(self, scenario: Scenario, spent_s: float) -> Solution:
-        job, last = self.job(scenario), self.in_force
-        same = last and (last.solution.stored.solver, last.scenario) == (job.solver, scenario)
+    async def _plan(self, book: Book, steady: Set[str]) -> tuple[Snapshot, Solution]:
+        config, last, started = self.config, self.in_force, self.clock.now()
+        snapshot = await planning.with_private_bids(
+            config, self.snapshot(book, steady), last, self.bidders
+        )
+        job = planning.job(config, snapshot.scenario, last)
+        same = last and last.solution.stored.solver == job.solver and last.answers(job.scenario)
         if last and same and not last.solution.plan.provisional:
-            return last.solution
-        left_s = job.time_limit_s - min(spent_s, self._bidding_s)
+            return snapshot, last.solution
+        left_s = job.time_limit_s - min(self.clock.now() - started, planning.bidding_s(config))
         solution = await self._shared.planner.solve(replace(job, time_limit_s=left_s))
         self._shared.telemetry.solve_duration.labels(self.name).observe(solution.plan.seconds)
-        return solution
+        return snapshot, solution
 
-    async def _commit(self, snapshot: Snapshot, solution: Solution) -> Epoch:
+    async def _commit(self, verdict: Verdict, is_new: bool = True) -> Epoch:
         async with self._writing:
-            outcome, last, now = solution.outcome, self.in_force, self.clock.now()
-            epoch = self._next_epoch(solution)
-            step = self.fleet.rollout.prepare(epoch.number, outcome, snapshot.orders, now)
-            plan = None if last and last.solution is solution else solution.stored
-            due = self.fleet.meter.due(now)
-            commit = history.Commit(
-                epoch,
-                plan,
-                self.fleet.unsaved(step),
-                {ledger.Item(a): ledger.Charge(m, 0.0) for a, m in due.items()},
+            snapshot, solution, fleet = verdict.snapshot, verdict.solution, self.fleet
+            last, epoch = self.in_force, self._next_epoch(solution)
+            step = fleet.rollout.prepare(
+                epoch.number,
+                solution.outcome,
+                snapshot.orders,
+                fleet.meter.startup,
+                self.clock.now(),
             )
-            await self._shared.term.write(history.commit, self.name, commit)
-            self.fleet.meter.settle(due)
+            plan = None if last and last.solution is solution else solution.stored
+            charges = fleet.meter.due(epoch.time)
+            commit = history.Commit(epoch, plan, fleet.unsaved(step), charges)
+            changes = admission.entries_after(verdict, self.book, epoch.time) if is_new else {}
+            await self._write_entries(changes, commit)
+            fleet.meter.settle(charges)
             self.in_force = InForce(epoch, snapshot.scenario, solution)
-            self._orders_in_force = snapshot
-            self._planning = False
-            self.fleet.put_in_force(step, commit.nodes)
+            self._verdict, self._planning = verdict, False
+            self._timed = list(filter(can_pass, snapshot.orders.values()))
+            self.bidders.keep_only(self.book.orders)
+            fleet.put_in_force(step, commit.nodes)
             self._shared.telemetry.moves.labels(self.name).inc(epoch.moves)
             self.watchers.announce_all()
             return epoch
+
+    async def _write_entries(
+        self, changes: Documents, commit: history.Commit | None = None
+    ) -> None:
+        """Change the book on the pool's own account, in one transaction with an epoch."""
+
+        def write(connection: sa.Connection) -> None:
+            entries.store(connection, self.name, changes, self._position)
+            if commit:
+                history.commit(connection, self.name, commit)
+
+        await self._shared.term.write(write)
+        self._position += len(changes)
+        self.book.apply(changes)
 
     def _next_epoch(self, solution: Solution) -> Epoch:
         outcome, last, number = solution.outcome, self.in_force, self._last_number() + 1
@@ -304,15 +319,3 @@ class Pool:
 
     def _last_number(self) -> int:
         return self.in_force.epoch.number if self.in_force else 0
-
-
-async def _to_the_end(work: Coroutine[Any, Any, T]) -> T:
-    """Let a write and its echo in memory both happen, even if the caller is cancelled between."""
-    task = asyncio.create_task(work)
-    try:
-        return await asyncio.shield(task)
-    except asyncio.CancelledError:
-        await asyncio.wait([task])
-        if not task.cancelled():
-            task.exception()
-        raise

@@ -1,46 +1,59 @@
 """Quotes and dry runs: a pool planned with a change that is never stored."""
 
-from collections.abc import Sequence
+import asyncio
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from controlplane.runtime.epoch import planning
 from controlplane.runtime.epoch.pool import Pool
+from controlplane.runtime.epoch.snapshot import Snapshot
 from controlplane.runtime.errors import OverLimitError
 from controlplane.runtime.orders.bidders import Bidders
 from controlplane.runtime.orders.book import Book
 from controlplane.runtime.solving.jobs import Planner, Solution
+from edgemarket.internal.tasks import to_the_end
 
-MAX_WAITING = 8
 MAX_PER_CALLER = 4
 QUOTE_TIME_LIMIT_S = 3.0
 
 
 class Quotes:
-    """Has a planner of its own, so that no number of questions can delay an epoch."""
+    """Has a planner of its own, so that no number of questions can delay an epoch.
+
+    Callers take turns, one question each. A question that is cancelled while it is being solved
+    keeps its turn to the end: stopping the worker would make the next caller wait for a new one.
+    """
 
     def __init__(self, planner: Planner) -> None:
         self._planner = planner
-        self._callers: list[str] = []
+        self._open: Counter[str] = Counter()
+        self._own_turn: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._turn = asyncio.Lock()
 
     async def plan(
-        self, pool: Pool, caller: str, books: Sequence[Book], time_limit_s: float
-    ) -> list[Solution]:
-        """A plan for each version of the pool's book, all as of this moment."""
-        if len(self._callers) >= MAX_WAITING or self._callers.count(caller) >= MAX_PER_CALLER:
-            raise OverLimitError("too many quotes are waiting; try again shortly")
-        in_force = pool.in_force
-        snapshots = [pool.snapshot(book) for book in books]
-        limit_s = min(pool.config.time_limit_s, time_limit_s)
-        self._callers.append(caller)
+        self, pool: Pool, caller: str, books: Callable[[], Sequence[Book]], time_limit_s: float
+    ) -> list[tuple[Snapshot, Solution]]:
+        """A plan for each version of the pool's book, all as of the moment the turn comes."""
+        if self._open[caller] >= MAX_PER_CALLER:
+            raise OverLimitError("too many of this token's quotes are waiting; try again shortly")
+        self._open[caller] += 1
         try:
-            jobs = [
-                pool.job((await pool.with_private_bids(snapshot, Bidders())).scenario)
-                for snapshot in snapshots
-            ]
-            return [
-                in_force.solution
-                if in_force and job.scenario == in_force.scenario
-                else await self._planner.solve(replace(job, time_limit_s=limit_s))
-                for job in jobs
-            ]
+            async with self._own_turn[caller], self._turn:
+                snapshots = [pool.snapshot(book) for book in books()]
+                solutions = await to_the_end(self._solve(pool, snapshots, time_limit_s))
+                return list(zip(snapshots, solutions, strict=True))
         finally:
-            self._callers.remove(caller)
+            self._open[caller] -= 1
+
+    async def _solve(self, pool: Pool, snapshots: list[Snapshot], limit_s: float) -> list[Solution]:
+        config, last, solutions = pool.config, pool.in_force, []
+        for snapshot in snapshots:
+            bids = await planning.with_private_bids(config, snapshot, last, Bidders(pool.clock))
+            job = planning.job(config, bids.scenario, last)
+            if last and last.answers(job.scenario):
+                solutions.append(last.solution)
+            else:
+                job = replace(job, time_limit_s=min(config.time_limit_s, limit_s))
+                solutions.append(await self._planner.solve(job))
+        return solutions

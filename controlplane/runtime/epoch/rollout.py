@@ -8,7 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from controlplane.mechanisms.outcome import Allocation, Outcome
-from controlplane.runtime.config import Patience
+from controlplane.runtime.billing.allowance import Allowance
+from controlplane.runtime.config import PoolConfig
 from controlplane.runtime.nodes.state import LiveNode
 from controlplane.runtime.orders.order import Order
 from edgemarket.v1.agent_pb2 import Assignment, DesiredState
@@ -25,11 +26,14 @@ class Step:
     changed: Mapping[str, DesiredState]
     overlaps: Mapping[str, float]
     """For each service that holds more than the plan gives it, when that must end."""
+    handover_prices: Mapping[str, Mapping[str, float]]
+    """By node and service: what a vCPU beyond the plan's costs, where it is no longer free."""
 
 
 class Rollout:
-    def __init__(self, patience: Patience, live_nodes: Mapping[str, LiveNode]) -> None:
-        self._patience = patience
+    def __init__(self, config: PoolConfig, live_nodes: Mapping[str, LiveNode]) -> None:
+        self._patience, self._least_vcpus = config.patience, config.terms.least_vcpus
+        self._prices: dict[tuple[str, str], float] = {}
         self._nodes = live_nodes
         self.desired: dict[str, DesiredState] = {}
         self.outcome: Outcome | None = None
@@ -38,10 +42,12 @@ class Rollout:
         self._overlaps: dict[str, float] = {}
 
     def prepare(
-        self, epoch: int, outcome: Outcome, orders: Mapping[str, Order], now: float
+        self, epoch: int, outcome: Outcome, orders: Mapping[str, Order], free: Allowance, now: float
     ) -> Step:
         changed: dict[str, DesiredState] = {}
         overlaps: dict[str, float] = {}
+        prices: dict[str, dict[str, float]] = {}
+        spare_budgets: dict[str, float] = {}
         repeats = outcome is self.outcome and orders == self._orders and not self._overlaps
         for node, live in self._nodes.items():
             old = self.desired.get(node) or DesiredState()
@@ -57,7 +63,19 @@ class Rollout:
                 if held.vcpus > 0
             }
             if live.usable:
-                overlaps |= self._overlap(assignments, old, live.facts.vcpus, outcome, now)
+                kept = self._overlap(assignments, old, live.facts.vcpus, outcome, now)
+                overlaps |= kept
+                for service in (name for name in kept if free.left_s(name, now) <= 0):
+                    budget = sum(orders[service].buyer.budgets().values())
+                    spare = spare_budgets.get(service, max(0, budget - outcome.payment(service)))
+                    held = outcome.services[service].allocations.get(node, Allocation())
+                    wanted = assignments[service].vcpus - held.vcpus
+                    price = self._prices.get((service, node), 0.0)
+                    paid = min(spare, wanted * price)
+                    extra = max(paid / price if price else 0.0, min(wanted, self._least_vcpus))
+                    assignments[service].vcpus = held.vcpus + extra
+                    prices.setdefault(node, {})[service] = paid / extra if extra else 0.0
+                    spare_budgets[service] = spare - paid
             state = DesiredState(
                 sequence=old.sequence,
                 epoch=old.epoch,
@@ -68,9 +86,15 @@ class Rollout:
             if needs_number or state != old:
                 state.sequence, state.epoch = max(epoch, old.sequence + 1, applied + 1), epoch
                 changed[node] = state
-        return Step(outcome, orders, changed, overlaps)
+        return Step(outcome, orders, changed, overlaps, prices)
 
     def adopt(self, step: Step) -> None:
+        self._prices = {k: v for k, v in self._prices.items() if k[0] in step.overlaps} | {
+            (service, node): step.outcome.charge(node, held) / held.vcpus
+            for node, tenants in step.outcome.tenants.items()
+            for service, held in tenants.items()
+            if held.vcpus
+        }
         self.outcome, self._orders = step.outcome, step.orders
         self.desired |= step.changed
         self._overlaps = dict(step.overlaps)

@@ -1,11 +1,14 @@
 """Freezes a pool's moving parts into the scenario of one epoch."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
+from controlplane.mechanisms.admission import Applicant
 from controlplane.mechanisms.contents import Buyer, Contents, Node
 from controlplane.mechanisms.outcome import Outcome
+from controlplane.runtime.clock import Clock
+from controlplane.runtime.epoch.holds import Holds
 from controlplane.runtime.nodes.facts import Facts, build_node
 from controlplane.runtime.nodes.fleet import Fleet
 from controlplane.runtime.orders.book import Book, Scheduling
@@ -21,10 +24,16 @@ NOT_ADMITTED = "not admitted: list it in the config file, or set its costs"
 class Snapshot:
     scenario: Scenario
     orders: Mapping[str, Order]
+    """Those that are in the scenario."""
+    left_out: Mapping[str, str]
+    """Why each of the others is not."""
+    incumbents: Set[str]
 
 
 class Snapshots:
-    def __init__(self, fleet: Fleet, measured: MeasuredDemand) -> None:
+    def __init__(self, fleet: Fleet, measured: MeasuredDemand, holds: Holds, clock: Clock) -> None:
+        self._holds = holds
+        self._clock = clock
         self._fleet = fleet
         self._measured = measured
         self._built: dict[str, tuple[Facts, dict[str, Any], Node | str]] = {}
@@ -48,7 +57,10 @@ class Snapshots:
         """Every known node: those of the config file in its order, then the others by id."""
         return [*book.listed, *sorted({*self._fleet.nodes, *book.nodes} - book.listed.keys())]
 
-    def take(self, book: Book, in_force: tuple[Scenario, Outcome] | None) -> Snapshot:
+    def take(
+        self, book: Book, in_force: tuple[Scenario, Outcome] | None, steady: Set[str] = frozenset()
+    ) -> Snapshot:
+        """The `steady` services keep the demand in force, whatever has been measured since."""
         mechanism, live_nodes = book.config.mechanism, self._fleet.nodes
         self._built = {name: built for name, built in self._built.items() if name in live_nodes}
         candidates = {
@@ -62,30 +74,37 @@ class Snapshots:
         cordoned = [name for name in nodes if book.scheduling(name) == Scheduling.CORDONED]
         placed = in_force[1].placements if in_force else frozenset()
         before = {b.id: b for b in mechanism.buyers(in_force[0])} if in_force else {}
-        orders = {name: order for name, order in book.orders.items() if name not in book.unfit}
-        buyers = []
+        left_out, now = self._holds.of(book), self._clock.unix_time()
+        orders = {name: order for name, order in book.orders.items() if name not in left_out}
+        buyers, incumbents = [], set()
         for name, order in orders.items():
             closed = [node for node in cordoned if (name, node) not in placed]
-            buyer = self._buyer(order, closed, before.get(name)).limited_to(nodes.keys())
+            buyer = self._buyer(order, closed, before.get(name), name in steady)
+            buyer = buyer.limited_to(nodes.keys())
+            if isinstance(buyer, Applicant) and book.is_incumbent(name, now):
+                buyer = buyer.model_copy(update={"incumbent": True})
+                incumbents.add(name)
             buyers.append(before[name] if buyer == before.get(name) else buyer)
         parts = {
-            kind: [p for p in parts.values() if not (book.unfit and p.owner in book.unfit)]
+            kind: [p for p in parts.values() if not (left_out and p.owner in left_out)]
             for kind, parts in book.parts.items()
         }
         contents = Contents(list(nodes.values()), buyers, parts)
-        return Snapshot(mechanism.assemble(book.config.frame, contents), orders)
+        scenario = mechanism.assemble(book.config.frame, contents)
+        return Snapshot(scenario, orders, left_out, incumbents)
 
     def failures(self, order: Order) -> dict[str, str]:
         """The nodes on which this order's workload keeps failing, with the last error on each."""
         setbacks = self._fleet.setbacks.get(order.buyer.id, {})
         return {node: s.error for node, s in setbacks.items() if s.workload == order.workload}
 
-    def _buyer(self, order: Order, closed: list[str], before: Buyer | None) -> Buyer:
+    def _buyer(self, order: Order, closed: list[str], before: Buyer | None, steady: bool) -> Buyer:
         buyer = order.buyer
         if avoided := {*closed, *self.failures(order)}:
             avoid_nodes = tuple(sorted({*buyer.avoid_nodes, *avoided}))
             buyer = buyer.model_copy(update={"avoid_nodes": avoid_nodes})
         if order.measured:
             in_force = before.site_demand if before else {}
-            buyer = buyer.with_demand(self._measured.demand(order, in_force))
+            kept = {site: in_force.get(site, vcpus) for site, vcpus in buyer.site_demand.items()}
+            buyer = buyer.with_demand(kept if steady else self._measured.demand(order, kept))
         return buyer

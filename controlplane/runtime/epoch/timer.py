@@ -25,6 +25,10 @@ class EpochTimer:
         early_at = min(self._asked_last + quiet_s, self._asked_first + LONGEST_DEBOUNCE * quiet_s)
         return min(self._regular_at, early_at)
 
+    @property
+    def is_asked(self) -> bool:
+        return self._asked_first < math.inf
+
     def ask(self, now: float) -> None:
         """Make an epoch due as soon as changes stop arriving."""
         self._asked_first, self._asked_last = min(self._asked_first, now), now
@@ -38,5 +42,5 @@ class EpochTimer:
             self._beat = started - self.phase * epoch_s
         wait_s = epoch_s - (started - self._beat) % epoch_s
         self._regular_at = started + (min(wait_s, RETRY_S) if failed else wait_s)
-        if self._asked_first < math.inf:
+        if self.is_asked:
             self._asked_first = self._asked_last = now

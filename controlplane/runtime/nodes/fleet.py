@@ -53,8 +53,8 @@ class Fleet:
         self._reports = telemetry.reports.labels(config.name)
         self._ack_duration = telemetry.ack_duration.labels(config.name)
         self.nodes: dict[str, LiveNode] = {}
-        self.rollout = Rollout(config.patience, self.nodes)
-        self.meter = Meter()
+        self.rollout = Rollout(config, self.nodes)
+        self.meter = Meter(clock, config.terms.free_startup_s)
         self.setbacks: dict[str, dict[str, Setback]] = {}
         """By service, then node."""
         self._due_at = -math.inf
@@ -86,12 +86,15 @@ class Fleet:
             log.info("a node joined", extra={"pool": self._pool, "node": node})
             self._replan()
         health, running, last = live.health, live.running, live.report
+        stayed_connected = live.connected
         if ignored := live.hear(report, now):
             return ignored
         self._reports.inc()
-        if now - self.meter.confirmed_at(node) > live.longest_gap_s:
+        # With a new agent, the whole machine may have been down.
+        restarted = last is not None and last.instance != report.instance
+        if restarted or now - self.meter.confirmed_at(node) > live.longest_gap_s:
             self.meter.interrupt(node)
-        self.meter.confirm(node, report.applied_sequence, live.running, now)
+        self.meter.confirm(node, report.applied_sequence, live.holdings, stayed_connected)
         self._note_health(node, health)
         if live.running is not running and addresses(live.running) != addresses(running):
             self._rehost(node, running, live.running)
@@ -143,8 +146,11 @@ class Fleet:
         self._stored |= {node: row.known for node, row in saved.items()}
         repeats = self.rollout.outcome is step.outcome
         self.rollout.adopt(step)
-        affected = step.changed if repeats else self.rollout.desired
-        self.meter.put_in_force(step.outcome, affected, now)
+        desired = self.rollout.desired
+        affected = {n: desired[n] for n in (*step.changed, *step.handover_prices)}
+        self.meter.put_in_force(
+            step.outcome, step.orders, affected if repeats else desired, step.handover_prices
+        )
         self._committed_at |= dict.fromkeys(step.changed, now)
         self.publish(step.changed)
 

@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import NamedTuple
 
 from controlplane.runtime.config import Patience
 from controlplane.runtime.nodes.facts import Facts
@@ -37,12 +38,22 @@ class Running:
     addresses: tuple[str, ...] = ()
 
 
+class Holding(NamedTuple):
+    """What one service has on the node, leaving out what the node's own faults keep from it."""
+
+    vcpus: float
+    """Of its processes, ready or not."""
+    idle_share: float = 0.0
+    """The share of its replicas that have no process."""
+
+
 class LiveNode:
     def __init__(self, patience: Patience, now: float) -> None:
         self._patience = patience
         self.facts = Facts(0.0, 0.0, 0.0)
         self.running: Mapping[str, Running] = {}
         """Replaced when anything changes but loads, which are updated in place."""
+        self.holdings: Mapping[str, Holding] = {}
         self.report: Report | None = None
         """The latest one, if there has been any since the controller started."""
         self.twin_heard_at = -math.inf
@@ -104,6 +115,8 @@ class LiveNode:
         else:  # New objects that lived until the next report would keep the collector busy.
             for service, kept in self.running.items():
                 kept.load_vcpus = running[service].load_vcpus
+        if (holdings := _holdings(report)) != self.holdings:
+            self.holdings = holdings
         self._update_facts(report, own_load_vcpus)
         self.report = report
         return None
@@ -214,3 +227,14 @@ def _running(report: Report) -> tuple[dict[str, Running], float]:
             if status.address:
                 running.addresses += (status.address,)
     return services, load_vcpus
+
+
+def _holdings(report: Report) -> dict[str, Holding]:
+    sums: dict[str, list[float]] = {}
+    for status in report.workloads:
+        if not status.node_fault:
+            own = sums.setdefault(status.service, [0.0, 0, 0])
+            own[0] += status.vcpus
+            own[1] += not status.vcpus
+            own[2] += 1
+    return {service: Holding(vcpus, idle / count) for service, (vcpus, idle, count) in sums.items()}

@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any, TypeVar
 
 from controlplane.mechanisms.interface import Rounds
+from controlplane.runtime.clock import Clock
 from controlplane.runtime.errors import NotNowError, PlanningError
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.tasks import wait_for_event
@@ -52,7 +53,9 @@ class Line:
 
 
 class Bidders:
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._heard_at: dict[str, float] = {}
         self._lines: dict[str, Line] = {}
         self._news = asyncio.Event()
 
@@ -60,13 +63,29 @@ class Bidders:
     def connect(self, service: str) -> Iterator[Line]:
         if service in self._lines:
             self._lines[service].replace()
-        line = self._lines[service] = Line(self._news.set)
+
+        def on_answer() -> None:
+            self._heard_at[service] = self._clock.now()
+            self._news.set()
+
+        line = self._lines[service] = Line(on_answer)
+        on_answer()
         try:
             yield line
         finally:
             if self._lines.get(service) is line:
                 del self._lines[service]
             self._news.set()
+
+    def silent_s(self, service: str) -> float:
+        """How long a bidder has been gone, or has owed an answer. It counts from the first call."""
+        line, now = self._lines.get(service), self._clock.now()
+        if line and line.asked_at is None:
+            self._heard_at[service] = now
+        return now - self._heard_at.setdefault(service, now)
+
+    def keep_only(self, services: Container[str]) -> None:
+        self._heard_at = {name: time for name, time in self._heard_at.items() if name in services}
 
     async def negotiate(self, open_rounds: Callable[[], Rounds], limit_s: float) -> Scenario:
         """Run rounds until the bids settle or the time is up."""

@@ -1,7 +1,7 @@
 """What calls have put in one pool. Memory follows the store: a change shows once it is on disk."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
@@ -11,7 +11,8 @@ from controlplane.runtime.config import Limits, PoolConfig
 from controlplane.runtime.errors import DeniedError, NotFoundError, OverLimitError
 from controlplane.runtime.nodes.facts import settings_problems
 from controlplane.runtime.orders.order import Order, read_order
-from controlplane.store.entries import Document, Edit
+from controlplane.runtime.orders.places import ONE_WAY, PLACE, UNDO, Places, undo_key
+from controlplane.store.entries import Document, Documents, Edit, Key
 from edgemarket.internal.schema import InputError, Violation, duplicates, parse, refuse
 
 BUYER = "buyer"
@@ -49,6 +50,7 @@ class Book:
     terms: dict[str, Document] = field(default_factory=dict)
     """What an operator had set on orders that their owners withdrew, for when they return."""
     parts: dict[str, dict[str, Part]] = field(default_factory=dict)
+    places: Places = field(default_factory=Places)
 
     def __post_init__(self) -> None:
         self.listed = {
@@ -62,18 +64,16 @@ class Book:
         parts = {kind: dict(parts) for kind, parts in self.parts.items()}
         names = ("orders", "measured", "unfit", "nodes", "budget_caps", "terms")
         plain: dict[str, Any] = {name: dict(getattr(self, name)) for name in names}
-        return replace(self, parts=parts, **plain)
+        return replace(self, parts=parts, places=self.places.copy(), **plain)
 
-    def apply(
-        self,
-        documents: Mapping[tuple[str, str], Document | None],
-        parsed: Mapping[tuple[str, str], Part] | None = None,
-    ) -> None:
+    def apply(self, documents: Documents, parsed: Mapping[Key, Part] | None = None) -> None:
         for (kind, key), document in documents.items():
             if kind == BUYER:
                 self._set_order(key, document)
             elif kind == NODE:
                 _set(self.nodes, key, None if document is None else NodeEntry(**document))
+            elif kind in (PLACE, UNDO):
+                self.places.apply(kind, key, document)
             elif kind == TERMS:
                 _set(self.terms, key, document)
             elif kind == BUDGET_CAP:
@@ -112,6 +112,34 @@ class Book:
             raise NotFoundError(f"id: pool {self.config.name!r} has no service {name!r}")
         return self.orders[name]
 
+    def document(self, key: Key) -> Document | None:
+        """An order or a part, as it would be stored."""
+        kind, name = key
+        if kind == BUYER:
+            return dict(self.orders[name].document) if name in self.orders else None
+        part = self.parts.get(kind, {}).get(name)
+        return part.document() if part else None
+
+    def is_incumbent(self, name: str, now: float) -> bool:
+        """Whether a plan owes it the place that it holds. `now` is in seconds since 1970."""
+        if not (self.config.admits_for_profit and self.places.holds(name)):
+            return False
+        review_at, changed = self.places.by_owner[name].review_at, self.places.unjudged.get(name)
+        if review_at is not None and review_at <= now:
+            return False
+        if not changed:
+            return True
+        before = changed[BUYER, name].document if changed.keys() == {(BUYER, name)} else None
+        cap = self.budget_caps.get(name)
+        return bool(before) and self.orders[name].buyer.is_no_worse_than(
+            self._read(before or {}, cap).buyer
+        )
+
+    def _to_be_judged(self, owner: str, keys: Iterable[Key]) -> Documents:
+        if not self.config.admits_for_profit:
+            return {}
+        return self.places.remember(owner, {key: self.document(key) for key in keys})
+
     def node_settings(self, node: str) -> dict[str, Any] | None:
         """What the operator has set for a node, or None if it is not admitted."""
         costs = self.nodes[node].costs if node in self.nodes else None
@@ -130,10 +158,13 @@ class Book:
         order = self._read(kept | document)
         if not by_operator:
             guarded = order.buyer.operator_fields
-            unchanged = self._read({k: v for k, v in document.items() if k not in guarded} | kept)
+            # An echo of a default is not stored, or it would outlast that default.
+            document = {k: v for k, v in document.items() if k not in guarded}
+            unchanged = self._read(kept | document)
             for field_name in guarded:
                 if getattr(order.buyer, field_name) != getattr(unchanged.buyer, field_name):
                     raise DeniedError(f"{field_name}: only an operator can change it")
+            order = unchanged
         refuse(order.buyer.problems_in(self.config.frame, nodes))
         cap = self.budget_caps.get(name)
         refuse(
@@ -143,9 +174,8 @@ class Book:
         )
         if old is None and len(self.orders) >= self.limits.services:
             raise OverLimitError(f"the pool is at its limit of {self.limits.services} services")
-        return Edit(
-            name, {(BUYER, name): dict(order.document)}, _summary(self._operator_fields(document))
-        )
+        changes = {(BUYER, name): dict(order.document)} | self._to_be_judged(name, [(BUYER, name)])
+        return Edit(name, changes, _summary(self._operator_fields(document)))
 
     def withdraw_order(self, name: str, by_operator: bool = True) -> Edit:
         """An owner cannot shed what an operator has set by withdrawing and coming back."""
@@ -156,13 +186,21 @@ class Book:
             for key, part in parts.items()
             if part.owner == name
         ]
-        changes: dict[tuple[str, str], Document | None] = dict.fromkeys([(BUYER, name), *owned])
+        changes: Documents = dict.fromkeys([(BUYER, name), *owned]) | self.places.forget(name)
         return Edit(name, changes | {(TERMS, name): terms if terms and not by_operator else None})
 
     def put_parts(
-        self, kind: str, documents: Sequence[Document], removed: Iterable[str], owner: str
+        self,
+        kind: str,
+        documents: Sequence[Document],
+        removed: Iterable[str],
+        owner: str,
+        tenant: Collection[str] = (),
     ) -> Edit:
-        """Add or replace some of one owner's parts, and remove others."""
+        """Add or replace some of one owner's parts, and remove others.
+
+        `tenant` is all the ids that the caller may act for, unless the caller is an operator.
+        """
         stored, parts = self.parts[kind], []
         found: list[Violation] = []
         for index, document in enumerate(documents):
@@ -171,11 +209,22 @@ class Book:
             except InputError as error:
                 found += error.under(f"{kind}[{index}]").violations
         refuse(found or duplicates(kind, (part.key for part in parts)))
-        if len(stored) + sum(part.key not in stored for part in parts) > self.limits.parts:
-            raise OverLimitError(f"{kind}: a pool holds at most {self.limits.parts}")
         gone = [key for key in removed if key in stored and stored[key].owner == owner]
-        changes: dict[tuple[str, str], Document | None] = {(kind, key): None for key in gone}
-        changes |= {(kind, part.key): doc for part, doc in zip(parts, documents, strict=True)}
+        added = sum(part.key not in stored for part in parts)
+        if len(stored) + added > self.limits.parts:
+            raise OverLimitError(f"{kind}: a pool holds at most {self.limits.parts}")
+        if tenant and added:
+            own = sum(part.owner in tenant for part in stored.values())
+            if own + added > (self.limits.parts - len(stored) + own) / 2:
+                raise OverLimitError(f"{kind}: a tenant may take half of what the others leave")
+        put = [(kind, part.key) for part in parts]
+        changes: Documents = {(kind, key): None for key in gone}
+        changes |= zip(put, documents, strict=True)
+        if self.places.holds(owner):
+            changes |= {undo_key(owner, (kind, key)): None for key in gone}
+            changes |= self._to_be_judged(owner, [*put, ONE_WAY] if gone else put)
+        else:  # It has nothing to go back to.
+            changes |= self._to_be_judged(owner, [ONE_WAY])
         detail = _summary({"put": len(parts), "removed": len(gone)})
         return Edit(owner, changes, detail, parsed={(kind, part.key): part for part in parts})
 

@@ -45,11 +45,10 @@ class MeasuredDemand:
             before = estimate.loads.get(site, load)
             estimate.loads[site] = before + weight * (load - before)
 
-    def demand(self, order: Order, in_force: Mapping[str, float]) -> dict[str, float]:
-        """The demand to plan on. `in_force` is that of the current plan."""
+    def demand(self, order: Order, current: Mapping[str, float]) -> dict[str, float]:
+        """The demand to plan on. `current` is that of the plan in force, at each declared site."""
         assert order.measured is not None
         declared = order.buyer.site_demand
-        current = {site: in_force.get(site, amount) for site, amount in declared.items()}
         estimate, headroom = self._estimates.get(order.buyer.id), order.measured.headroom
         wanted = dict(current)
         for site, load in estimate.loads.items() if estimate else ():
@@ -58,7 +57,7 @@ class MeasuredDemand:
         # A workload at its limit shows only the headroom's worth of growth, which must get through.
         band = min(DEADBAND, headroom / 2)
         moved = any(abs(wanted[site] - amount) > band * amount for site, amount in current.items())
-        return wanted if moved else current
+        return wanted if moved else dict(current)
 
     def keep_only(self, services: set[str]) -> None:
         self._estimates = {s: e for s, e in self._estimates.items() if s in services}

@@ -9,10 +9,12 @@ from pydantic import Field
 from controlplane.mechanisms.contents import Buyer
 from controlplane.mechanisms.registry import AnyMechanism
 from edgemarket.internal.schema import (
+    Amount,
     InputError,
     Integer,
     Model,
     Number,
+    Time,
     Violation,
     parse,
     refuse,
@@ -32,9 +34,17 @@ class Measurement(Model):
     smoothing_s: Seconds = 120
 
 
+class SpendingCap(Model):
+    per_day: Amount | None = None
+    per_month: Amount | None = None
+    warn_at: Annotated[Amount, Field(le=1)] = 0.8
+
+
 class _Extras(Model):
     workload: Workload | None = None
     measured: Measurement | None = None
+    spending_cap: SpendingCap | None = None
+    expire_time: Time | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,9 @@ class Order:
     buyer: Buyer
     workload: Workload | None
     measured: Measurement | None
+    cap: SpendingCap | None
+    expires_at: float | None
+    """In seconds since 1970."""
 
 
 def read_order(
@@ -67,8 +80,18 @@ def read_order(
         raise InputError.of("measured", "needs a demand to start from")
     if extras.workload and not (extras.workload.image or extras.workload.command):
         raise InputError.of("workload", "needs an image or a command")
+    cap, expiry = extras.spending_cap, extras.expire_time
+    if cap and cap.per_day is None and cap.per_month is None:
+        raise InputError.of("spending_cap", "needs per_day or per_month")
     capped = buyer if budget_cap is None else buyer.capped(budget_cap)
-    return Order(document, capped, extras.workload, extras.measured)
+    return Order(
+        document,
+        capped,
+        extras.workload,
+        extras.measured,
+        cap,
+        expiry.timestamp() if expiry else None,
+    )
 
 
 def defaults_problems(mechanism: AnyMechanism, defaults: Mapping[str, Any]) -> Iterator[Violation]:

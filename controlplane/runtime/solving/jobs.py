@@ -27,6 +27,7 @@ class Job:
     previous: Plan | None
     solver: str
     """The pool's solver settings, to be stored with the plan."""
+    least_vcpus: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,17 @@ def run(job: Job) -> Solution:
         raise PlanningError("rejected", f"the plan failed verification: {faults}") from None
     except InputError as error:
         raise PlanningError("rejected", f"the method cannot plan this pool: {error}") from None
-    outcome = MECHANISMS[plan.mechanism].outcome(job.scenario, plan)
+    outcome = (
+        MECHANISMS[plan.mechanism].outcome(job.scenario, plan).without_slivers(job.least_vcpus)
+    )
     stored = StoredPlan(job.solver, pack(job.scenario.document()), pack(plan.document()))
     return Solution(plan, outcome, stored)
 
 
-def restore(stored: StoredPlan) -> tuple[Scenario, Solution]:
+def restore(stored: StoredPlan, least_vcpus: float) -> tuple[Scenario, Solution]:
     plan = parse_plan(json.loads(unpack(stored.plan)), "the stored plan")
     mechanism = MECHANISMS[plan.mechanism]
     # It was planned and verified. A rule across fields, now or later, must not stop a start-up.
     scenario = mechanism.scenario_type.model_validate(json.loads(unpack(stored.scenario)))
-    return scenario, Solution(plan, mechanism.outcome(scenario, plan), stored)
+    outcome = mechanism.outcome(scenario, plan).without_slivers(least_vcpus)
+    return scenario, Solution(plan, outcome, stored)

@@ -11,10 +11,7 @@ from tests.support.simulation import HOUR, MIDNIGHT, simulated
 
 async def test_a_day_bills_the_hours_in_which_nodes_were_there(tmp_path):
     pool = market_pool(epoch_s=120, node_defaults={"reserve_price": 0.01})
-    async with simulated(tmp_path, pool) as day:
-        day.add_node("n1")
-        day.add_node("n2")
-        await day.run(10)
+    async with simulated(tmp_path, pool, nodes=("n1", "n2")) as day:
         await day.put(bidder("loyal", budget=1, n1=1))
         await day.put(bidder("roaming", budget=2, n1=1, n2=1))
         for _ in range(4):

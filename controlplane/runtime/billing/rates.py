@@ -1,0 +1,89 @@
+"""What one node earns and costs an hour, under one plan and one desired state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from controlplane.mechanisms.outcome import Allocation, Outcome
+from controlplane.store.ledger import SERVICE, Account, Item
+from edgemarket.v1.agent_pb2 import DesiredState
+
+VCPU = "vCPU"
+
+
+class Line(NamedTuple):
+    item: Item
+    quantity: float
+    charge: float
+
+
+class Rate(NamedTuple):
+    """One service's terms on one node."""
+
+    lines: tuple[Line, ...]
+    cost: float
+    planned_vcpus: float
+    assigned_vcpus: float
+    """More than planned during a handover, and less while it lends room to one."""
+    all_vcpus: float
+    """What it has on all nodes. Free time is counted as a share of this."""
+    handover_price: float | None
+    """Of each vCPU beyond the plan's. None while those are free."""
+
+
+@dataclass(frozen=True)
+class NodeRates:
+    since: float = field(compare=False)
+    sequence: int = 0
+    fixed_cost: float = 0.0
+    services: Mapping[str, Rate] = field(default_factory=dict)
+
+
+def node_rates(
+    outcome: Outcome,
+    node: str,
+    state: DesiredState,
+    handover_prices: Mapping[str, float],
+    now: float,
+) -> NodeRates:
+    planned = outcome.nodes.get(node)
+    active = planned is not None and planned.active
+    tenants = outcome.tenants[node] if active else {}
+    assigned = {assignment.service: assignment.vcpus for assignment in state.assignments}
+    services = {}
+    for service in {**tenants, **assigned}:
+        held, vcpus = tenants.get(service), assigned.get(service, 0.0)
+        services[service] = Rate(
+            _lines(outcome, node, service, held) if held else (),
+            outcome.running_cost(node, held) if held else 0.0,
+            held.vcpus if held else 0.0,
+            vcpus,
+            max(vcpus, outcome.services[service].vcpus if service in outcome.services else 0.0),
+            handover_prices.get(service),
+        )
+    fixed_cost = planned.fixed_cost if planned and active else 0.0
+    return NodeRates(now, state.sequence, fixed_cost, services)
+
+
+def direct_lines(outcome: Outcome) -> list[Line]:
+    """Charges that belong to no node."""
+    return [
+        Line(
+            Item(Account(SERVICE, name), "", *outcome.own_tier), s.direct_quantity, s.direct_charge
+        )
+        for name, s in outcome.services.items()
+        if s.direct_charge
+    ]
+
+
+def _lines(outcome: Outcome, node: str, service: str, held: Allocation) -> tuple[Line, ...]:
+    account, prices = Account(SERVICE, service), outcome.nodes[node]
+    posted, spot = held.posted_vcpus, held.spot_vcpus
+    lines = (
+        Line(
+            Item(account, node, "posted", VCPU, prices.price), posted, posted * (prices.price or 0)
+        ),
+        Line(Item(account, node, "spot", VCPU), spot, spot * (prices.spot_price or 0)),
+        Line(Item(account, node, *outcome.own_tier), held.quantity, held.charge),
+    )
+    return tuple(line for line in lines if line.charge)
