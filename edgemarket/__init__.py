@@ -9,17 +9,19 @@ if TYPE_CHECKING:
     from edgemarket._connection import CallError
     from edgemarket._picker import Picker
     from edgemarket.v1.placement_pb2 import Placement, Prices
-    from edgemarket.v1.service_pb2 import Bid, Service, Workload
+    from edgemarket.v1.service_pb2 import Bid, HealthCheck, Service, SpendingCap, Workload
 
 __all__ = [
     "AsyncClient",
     "Bid",
     "CallError",
     "Client",
+    "HealthCheck",
     "Picker",
     "Placement",
     "Prices",
     "Service",
+    "SpendingCap",
     "Workload",
 ]
 
@@ -29,10 +31,12 @@ _MODULES = {
     "Bid": "v1.service_pb2",
     "CallError": "_connection",
     "Client": "_client",
+    "HealthCheck": "v1.service_pb2",
     "Picker": "_picker",
     "Placement": "v1.placement_pb2",
     "Prices": "v1.placement_pb2",
     "Service": "v1.service_pb2",
+    "SpendingCap": "v1.service_pb2",
     "Workload": "v1.service_pb2",
 }
 

@@ -33,7 +33,7 @@ class _WorkloadStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Workloa
     WORKLOAD_STATE_UNSPECIFIED: _WorkloadState.ValueType  # 0
     """Not known."""
     WORKLOAD_STATE_STARTING: _WorkloadState.ValueType  # 1
-    """Being fetched or started, or not yet accepting connections."""
+    """Being fetched or started, or not healthy."""
     WORKLOAD_STATE_RUNNING: _WorkloadState.ValueType  # 2
     """Ready. Capacity that is only held counts as running."""
     WORKLOAD_STATE_FAILED: _WorkloadState.ValueType  # 3
@@ -45,7 +45,7 @@ class WorkloadState(_WorkloadState, metaclass=_WorkloadStateEnumTypeWrapper):
 WORKLOAD_STATE_UNSPECIFIED: WorkloadState.ValueType  # 0
 """Not known."""
 WORKLOAD_STATE_STARTING: WorkloadState.ValueType  # 1
-"""Being fetched or started, or not yet accepting connections."""
+"""Being fetched or started, or not healthy."""
 WORKLOAD_STATE_RUNNING: WorkloadState.ValueType  # 2
 """Ready. Capacity that is only held counts as running."""
 WORKLOAD_STATE_FAILED: WorkloadState.ValueType  # 3
@@ -179,6 +179,8 @@ class Assignment(_message.Message):
     REPLICAS_FIELD_NUMBER: _builtins.int
     WORKLOAD_FIELD_NUMBER: _builtins.int
     DRAINING_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    BESIDE_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     """The service's id."""
     vcpus: _builtins.float
@@ -187,9 +189,17 @@ class Assignment(_message.Message):
     """How many copies to run. 0 means 1."""
     draining: _builtins.bool
     """The plan has moved it elsewhere, and it runs on until its successor is ready."""
+    revision: _builtins.str
+    """The controller's name for `workload`, which statuses repeat. A new name alone restarts nothing."""
     @_builtins.property
     def workload(self) -> _service_pb2.Workload:
         """What to run. Without it, the capacity is only held."""
+
+    @_builtins.property
+    def beside(self) -> Global___Beside:
+        """Another version to run at the same time, during an update. A process keeps running when its
+        workload moves between here and `workload`.
+        """
 
     def __init__(
         self,
@@ -199,14 +209,56 @@ class Assignment(_message.Message):
         replicas: _builtins.int = ...,
         workload: _service_pb2.Workload | None = ...,
         draining: _builtins.bool = ...,
+        revision: _builtins.str = ...,
+        beside: Global___Beside | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["workload", b"workload"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["beside", b"beside", "workload", b"workload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["draining", b"draining", "replicas", b"replicas", "service", b"service", "vcpus", b"vcpus", "workload", b"workload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beside", b"beside", "draining", b"draining", "replicas", b"replicas", "revision", b"revision", "service", b"service", "vcpus", b"vcpus", "workload", b"workload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Assignment: _TypeAlias = Assignment  # noqa: Y015
+
+@_typing.final
+class Beside(_message.Message):
+    """A second version of a service on one node."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WORKLOAD_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    VCPUS_FIELD_NUMBER: _builtins.int
+    REPLICAS_FIELD_NUMBER: _builtins.int
+    DRAINING_FIELD_NUMBER: _builtins.int
+    revision: _builtins.str
+    """As in Assignment."""
+    vcpus: _builtins.float
+    """Its own CPU limit, on top of the assignment's."""
+    replicas: _builtins.int
+    """How many copies to run. 0 means 1."""
+    draining: _builtins.bool
+    """It is the version before, and stops once clients have left it. Otherwise it is the next."""
+    @_builtins.property
+    def workload(self) -> _service_pb2.Workload:
+        """What to run. It differs from the assignment's."""
+
+    def __init__(
+        self,
+        *,
+        workload: _service_pb2.Workload | None = ...,
+        revision: _builtins.str = ...,
+        vcpus: _builtins.float = ...,
+        replicas: _builtins.int = ...,
+        draining: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["workload", b"workload"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["draining", b"draining", "replicas", b"replicas", "revision", b"revision", "vcpus", b"vcpus", "workload", b"workload"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Beside: _TypeAlias = Beside  # noqa: Y015
 
 @_typing.final
 class Report(_message.Message):
@@ -251,6 +303,8 @@ class Report(_message.Message):
     WORKLOADS_FIELD_NUMBER: _builtins.int
     MAX_GBPS_FIELD_NUMBER: _builtins.int
     INGRESS_GBPS_FIELD_NUMBER: _builtins.int
+    ROLLS_UPDATES_FIELD_NUMBER: _builtins.int
+    DRIVER_ERROR_FIELD_NUMBER: _builtins.int
     instance: _builtins.str
     """Random, and new each time the agent starts. Tells apart two agents with one id."""
     connection: _builtins.int
@@ -279,6 +333,12 @@ class Report(_message.Message):
     """The node's largest capacity level, in a network pool."""
     ingress_gbps: _builtins.float
     """The traffic that is arriving, if the node measures it."""
+    rolls_updates: _builtins.bool
+    """Whether the agent runs `beside` versions and health checks. One of release 0.1.0 does neither."""
+    driver_error: _builtins.str
+    """Set while the agent cannot see or start replicas, as when its engine is down. Each status then
+    rests on the replica's health check alone, and nothing counts as a failure of the workload.
+    """
     @_builtins.property
     def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """What the node has, for services to require. The operator can overrule them."""
@@ -305,10 +365,12 @@ class Report(_message.Message):
         workloads: _abc.Iterable[Global___WorkloadStatus] | None = ...,
         max_gbps: _builtins.float | None = ...,
         ingress_gbps: _builtins.float | None = ...,
+        rolls_updates: _builtins.bool = ...,
+        driver_error: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps", "_max_gbps", b"_max_gbps", "ingress_gbps", b"ingress_gbps", "max_gbps", b"max_gbps"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps", "_max_gbps", b"_max_gbps", "applied_sequence", b"applied_sequence", "connection", b"connection", "counter", b"counter", "driver", b"driver", "error", b"error", "ingress_gbps", b"ingress_gbps", "instance", b"instance", "interval_s", b"interval_s", "labels", b"labels", "load_vcpus", b"load_vcpus", "max_gbps", b"max_gbps", "site", b"site", "storage_gb", b"storage_gb", "vcpus", b"vcpus", "workloads", b"workloads"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps", "_max_gbps", b"_max_gbps", "applied_sequence", b"applied_sequence", "connection", b"connection", "counter", b"counter", "driver", b"driver", "driver_error", b"driver_error", "error", b"error", "ingress_gbps", b"ingress_gbps", "instance", b"instance", "interval_s", b"interval_s", "labels", b"labels", "load_vcpus", b"load_vcpus", "max_gbps", b"max_gbps", "rolls_updates", b"rolls_updates", "site", b"site", "storage_gb", b"storage_gb", "vcpus", b"vcpus", "workloads", b"workloads"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ingress_gbps: _TypeAlias = _typing.Literal["ingress_gbps"]  # noqa: Y015
     _WhichOneofArgType__ingress_gbps: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps"]  # noqa: Y015
@@ -337,6 +399,7 @@ class WorkloadStatus(_message.Message):
     FAILURES_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
     NODE_FAULT_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     """The service's id."""
     replica: _builtins.int
@@ -357,6 +420,8 @@ class WorkloadStatus(_message.Message):
     """Its last error, or why it has no limit."""
     node_fault: _builtins.bool
     """Whether the last failure was the node's, such as an engine that is down, and not the workload's."""
+    revision: _builtins.str
+    """The `revision` of its assignment, or of that assignment's `beside`."""
     def __init__(
         self,
         *,
@@ -370,10 +435,11 @@ class WorkloadStatus(_message.Message):
         failures: _builtins.int = ...,
         message: _builtins.str = ...,
         node_fault: _builtins.bool = ...,
+        revision: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "failures", b"failures", "limited", b"limited", "load_vcpus", b"load_vcpus", "message", b"message", "node_fault", b"node_fault", "replica", b"replica", "service", b"service", "state", b"state", "vcpus", b"vcpus"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "failures", b"failures", "limited", b"limited", "load_vcpus", b"load_vcpus", "message", b"message", "node_fault", b"node_fault", "replica", b"replica", "revision", b"revision", "service", b"service", "state", b"state", "vcpus", b"vcpus"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

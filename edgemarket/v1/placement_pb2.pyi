@@ -6,10 +6,12 @@ and the applications of an offload pool count as services here.
 """
 
 from collections import abc as _abc
+from edgemarket.v1 import service_pb2 as _service_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -20,6 +22,34 @@ else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
 DESCRIPTOR: _descriptor.FileDescriptor
+
+class _UpdateState:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _UpdateStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_UpdateState.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    UPDATE_STATE_UNSPECIFIED: _UpdateState.ValueType  # 0
+    """Not known."""
+    UPDATE_STATE_ROLLING: _UpdateState.ValueType  # 1
+    """The new version is replacing the old one."""
+    UPDATE_STATE_DONE: _UpdateState.ValueType  # 2
+    """The new version has replaced the old one."""
+    UPDATE_STATE_ROLLED_BACK: _UpdateState.ValueType  # 3
+    """The new version was given up, and the order has the old workload again."""
+
+class UpdateState(_UpdateState, metaclass=_UpdateStateEnumTypeWrapper):
+    """How far an update has come."""
+
+UPDATE_STATE_UNSPECIFIED: UpdateState.ValueType  # 0
+"""Not known."""
+UPDATE_STATE_ROLLING: UpdateState.ValueType  # 1
+"""The new version is replacing the old one."""
+UPDATE_STATE_DONE: UpdateState.ValueType  # 2
+"""The new version has replaced the old one."""
+UPDATE_STATE_ROLLED_BACK: UpdateState.ValueType  # 3
+"""The new version was given up, and the order has the old workload again."""
+Global___UpdateState: _TypeAlias = UpdateState  # noqa: Y015
 
 @_typing.final
 class Prices(_message.Message):
@@ -201,6 +231,7 @@ class Placement(_message.Message):
     NOTICE_FIELD_NUMBER: _builtins.int
     REFUSED_UPDATE_FIELD_NUMBER: _builtins.int
     SPENDING_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
     pool: _builtins.str
     """The pool's name."""
     service: _builtins.str
@@ -251,6 +282,10 @@ class Placement(_message.Message):
     def spending(self) -> Global___Spending:
         """What it has been charged so far."""
 
+    @_builtins.property
+    def update(self) -> Global___Update:
+        """The latest change of its workload, if there has been one."""
+
     def __init__(
         self,
         *,
@@ -270,16 +305,57 @@ class Placement(_message.Message):
         notice: Global___Notice | None = ...,
         refused_update: _builtins.str = ...,
         spending: Global___Spending | None = ...,
+        update: Global___Update | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay", "expected_delay", b"expected_delay", "notice", b"notice", "servers", b"servers", "spending", b"spending"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay", "expected_delay", b"expected_delay", "notice", b"notice", "servers", b"servers", "spending", b"spending", "update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay", "admitted", b"admitted", "allocations", b"allocations", "epoch", b"epoch", "expected_delay", b"expected_delay", "failures", b"failures", "flows", b"flows", "notice", b"notice", "payment", b"payment", "pool", b"pool", "reason", b"reason", "refused_update", b"refused_update", "routes", b"routes", "servers", b"servers", "service", b"service", "spending", b"spending", "traffic", b"traffic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay", "admitted", b"admitted", "allocations", b"allocations", "epoch", b"epoch", "expected_delay", b"expected_delay", "failures", b"failures", "flows", b"flows", "notice", b"notice", "payment", b"payment", "pool", b"pool", "reason", b"reason", "refused_update", b"refused_update", "routes", b"routes", "servers", b"servers", "service", b"service", "spending", b"spending", "traffic", b"traffic", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__expected_delay: _TypeAlias = _typing.Literal["expected_delay"]  # noqa: Y015
     _WhichOneofArgType__expected_delay: _TypeAlias = _typing.Literal["_expected_delay", b"_expected_delay"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__expected_delay) -> _WhichOneofReturnType__expected_delay | None: ...
 
 Global___Placement: _TypeAlias = Placement  # noqa: Y015
+
+@_typing.final
+class Update(_message.Message):
+    """A change of a service's workload."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATE_FIELD_NUMBER: _builtins.int
+    WORKLOAD_FIELD_NUMBER: _builtins.int
+    UPDATED_REPLICAS_FIELD_NUMBER: _builtins.int
+    REPLICAS_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    state: Global___UpdateState.ValueType
+    """Its state."""
+    updated_replicas: _builtins.int
+    """How many of the planned replicas run it and are healthy."""
+    replicas: _builtins.int
+    """How many replicas the plan has."""
+    reason: _builtins.str
+    """Why it was rolled back, or what else its owner should know."""
+    @_builtins.property
+    def workload(self) -> _service_pb2.Workload:
+        """The new version."""
+
+    def __init__(
+        self,
+        *,
+        state: Global___UpdateState.ValueType = ...,
+        workload: _service_pb2.Workload | None = ...,
+        updated_replicas: _builtins.int = ...,
+        replicas: _builtins.int = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["workload", b"workload"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reason", b"reason", "replicas", b"replicas", "state", b"state", "updated_replicas", b"updated_replicas", "workload", b"workload"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Update: _TypeAlias = Update  # noqa: Y015
 
 @_typing.final
 class Notice(_message.Message):

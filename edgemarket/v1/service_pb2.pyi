@@ -421,6 +421,7 @@ class Workload(_message.Message):
     IMAGE_FIELD_NUMBER: _builtins.int
     COMMAND_FIELD_NUMBER: _builtins.int
     PORT_FIELD_NUMBER: _builtins.int
+    HEALTH_FIELD_NUMBER: _builtins.int
     image: _builtins.str
     """The image that the container driver runs."""
     command: _builtins.str
@@ -428,23 +429,87 @@ class Workload(_message.Message):
     run as a command line.
     """
     port: _builtins.int
-    """The TCP port on which the image listens. A workload with a port is ready once it accepts a
-    connection, and only then gets traffic.
-    """
+    """The TCP port on which the image listens. A replica gets traffic only while it is healthy."""
+    @_builtins.property
+    def health(self) -> Global___HealthCheck:
+        """How to tell. Without it, a replica with a port is healthy while it accepts connections."""
+
     def __init__(
         self,
         *,
         image: _builtins.str = ...,
         command: _builtins.str = ...,
         port: _builtins.int = ...,
+        health: Global___HealthCheck | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["health", b"health"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["command", b"command", "image", b"image", "port", b"port"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["command", b"command", "health", b"health", "image", b"image", "port", b"port"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Workload: _TypeAlias = Workload  # noqa: Y015
+
+@_typing.final
+class HealthCheck(_message.Message):
+    """A check on the workload's port, which goes on for as long as it runs. Give one of the first two."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HTTP_PATH_FIELD_NUMBER: _builtins.int
+    GRPC_SERVICE_FIELD_NUMBER: _builtins.int
+    INTERVAL_S_FIELD_NUMBER: _builtins.int
+    TIMEOUT_S_FIELD_NUMBER: _builtins.int
+    FAILURES_FIELD_NUMBER: _builtins.int
+    START_TIMEOUT_S_FIELD_NUMBER: _builtins.int
+    http_path: _builtins.str
+    """A path to GET, such as "/healthz". A status from 200 to 399 is healthy."""
+    grpc_service: _builtins.str
+    """A name for grpc.health.v1.Health/Check, without TLS. "" asks about the whole server."""
+    interval_s: _builtins.float
+    """The time between checks. The default is 2."""
+    timeout_s: _builtins.float
+    """How long an answer may take. The default is 2."""
+    failures: _builtins.int
+    """After this many failures in a row a replica loses its traffic and is replaced. The default is 3."""
+    start_timeout_s: _builtins.float
+    """How long a new process has to pass its first check. The default is 120."""
+    def __init__(
+        self,
+        *,
+        http_path: _builtins.str = ...,
+        grpc_service: _builtins.str | None = ...,
+        interval_s: _builtins.float | None = ...,
+        timeout_s: _builtins.float | None = ...,
+        failures: _builtins.int | None = ...,
+        start_timeout_s: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_failures", b"_failures", "_grpc_service", b"_grpc_service", "_interval_s", b"_interval_s", "_start_timeout_s", b"_start_timeout_s", "_timeout_s", b"_timeout_s", "failures", b"failures", "grpc_service", b"grpc_service", "interval_s", b"interval_s", "start_timeout_s", b"start_timeout_s", "timeout_s", b"timeout_s"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_failures", b"_failures", "_grpc_service", b"_grpc_service", "_interval_s", b"_interval_s", "_start_timeout_s", b"_start_timeout_s", "_timeout_s", b"_timeout_s", "failures", b"failures", "grpc_service", b"grpc_service", "http_path", b"http_path", "interval_s", b"interval_s", "start_timeout_s", b"start_timeout_s", "timeout_s", b"timeout_s"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__failures: _TypeAlias = _typing.Literal["failures"]  # noqa: Y015
+    _WhichOneofArgType__failures: _TypeAlias = _typing.Literal["_failures", b"_failures"]  # noqa: Y015
+    _WhichOneofReturnType__grpc_service: _TypeAlias = _typing.Literal["grpc_service"]  # noqa: Y015
+    _WhichOneofArgType__grpc_service: _TypeAlias = _typing.Literal["_grpc_service", b"_grpc_service"]  # noqa: Y015
+    _WhichOneofReturnType__interval_s: _TypeAlias = _typing.Literal["interval_s"]  # noqa: Y015
+    _WhichOneofArgType__interval_s: _TypeAlias = _typing.Literal["_interval_s", b"_interval_s"]  # noqa: Y015
+    _WhichOneofReturnType__start_timeout_s: _TypeAlias = _typing.Literal["start_timeout_s"]  # noqa: Y015
+    _WhichOneofArgType__start_timeout_s: _TypeAlias = _typing.Literal["_start_timeout_s", b"_start_timeout_s"]  # noqa: Y015
+    _WhichOneofReturnType__timeout_s: _TypeAlias = _typing.Literal["timeout_s"]  # noqa: Y015
+    _WhichOneofArgType__timeout_s: _TypeAlias = _typing.Literal["_timeout_s", b"_timeout_s"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__failures) -> _WhichOneofReturnType__failures | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__grpc_service) -> _WhichOneofReturnType__grpc_service | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__interval_s) -> _WhichOneofReturnType__interval_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__start_timeout_s) -> _WhichOneofReturnType__start_timeout_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout_s) -> _WhichOneofReturnType__timeout_s | None: ...
+
+Global___HealthCheck: _TypeAlias = HealthCheck  # noqa: Y015
 
 @_typing.final
 class Measurement(_message.Message):

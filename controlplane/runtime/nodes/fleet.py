@@ -10,11 +10,11 @@ from controlplane.runtime.clock import Clock
 from controlplane.runtime.config import PoolConfig
 from controlplane.runtime.epoch.rollout import Rollout, Step
 from controlplane.runtime.nodes.state import Health, LiveNode, addresses
-from controlplane.runtime.orders.order import Workload
 from controlplane.runtime.telemetry import Telemetry
 from controlplane.runtime.watchers import Watchers
 from controlplane.store.history import StoredNode
 from edgemarket.internal.messages import to_document
+from edgemarket.internal.workload import Workload
 from edgemarket.v1.agent_pb2 import DesiredState, Farewell, Report
 
 log = logging.getLogger(__name__)

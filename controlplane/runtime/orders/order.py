@@ -11,7 +11,6 @@ from controlplane.mechanisms.registry import AnyMechanism
 from edgemarket.internal.schema import (
     Amount,
     InputError,
-    Integer,
     Model,
     Number,
     Time,
@@ -21,12 +20,7 @@ from edgemarket.internal.schema import (
     suggestion,
 )
 from edgemarket.internal.settings import Seconds
-
-
-class Workload(Model):
-    image: Annotated[str, Field(max_length=512, pattern=r"^([A-Za-z0-9][\w.:/@-]*)?$")] = ""
-    command: Annotated[str, Field(max_length=128)] = ""
-    port: Annotated[Integer, Field(ge=0, le=65535)] = 0
+from edgemarket.internal.workload import Workload
 
 
 class Measurement(Model):
@@ -80,6 +74,8 @@ def read_order(
         raise InputError.of("measured", "needs a demand to start from")
     if extras.workload and not (extras.workload.image or extras.workload.command):
         raise InputError.of("workload", "needs an image or a command")
+    if extras.workload and extras.workload.health and not extras.workload.port:
+        raise InputError.of("workload.port", "is required with a health check")
     cap, expiry = extras.spending_cap, extras.expire_time
     if cap and cap.per_day is None and cap.per_month is None:
         raise InputError.of("spending_cap", "needs per_day or per_month")
