@@ -58,6 +58,10 @@ class AsyncClient:
         request.update_mask.paths.extend(fields)
         return (await self.call(request, pb.UpdateServiceResponse)).effective_epoch
 
+    async def roll_back_service(self, service_id: str) -> int:
+        request = pb.RollBackServiceRequest(id=service_id)
+        return (await self.call(request, pb.RollBackServiceResponse)).effective_epoch
+
     async def withdraw_service(self, service_id: str) -> int:
         request = pb.WithdrawServiceRequest(id=service_id)
         return (await self.call(request, pb.WithdrawServiceResponse)).effective_epoch

@@ -76,6 +76,11 @@ class Client:
         request.update_mask.paths.extend(fields)
         return self.call(request, pb.UpdateServiceResponse).effective_epoch
 
+    def roll_back_service(self, service_id: str) -> int:
+        """Go back to the workload from before the latest update, by a rolling update."""
+        request = pb.RollBackServiceRequest(id=service_id)
+        return self.call(request, pb.RollBackServiceResponse).effective_epoch
+
     def withdraw_service(self, service_id: str) -> int:
         """Remove a service. Returns the epoch from which plans leave it out."""
         request = pb.WithdrawServiceRequest(id=service_id)

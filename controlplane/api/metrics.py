@@ -115,7 +115,7 @@ def _of_fleet(pool: Pool) -> Iterator[_Sample]:
     own, summary = (pool.name,), views.pool_summary(pool)
     yield "epoch_interval_seconds", own, pool.config.epoch_s
     yield "unacknowledged_nodes", own, summary.planned_nodes - summary.acknowledged_nodes
-    yield "failing_placements", own, sum(map(len, pool.fleet.setbacks.values()))
+    yield "failing_placements", own, len(pool.fleet.setbacks)
     states: Counter[str] = Counter()
     for node in sorted(pool.known_nodes()):
         states[views.node_state(pool, node)[0]] += 1

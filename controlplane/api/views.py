@@ -8,9 +8,11 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from controlplane.mechanisms.outcome import NodeOutcome, Outcome
 from controlplane.runtime.epoch.pool import Pool
-from controlplane.runtime.epoch.traffic import traffic_splits
 from controlplane.runtime.nodes.state import Health
 from controlplane.runtime.orders.order import Order
+from controlplane.runtime.orders.releases import Release
+from controlplane.runtime.rollout.slots import Role, Sight, Slots
+from controlplane.runtime.rollout.traffic import traffic_splits
 from controlplane.store import ledger
 from controlplane.store.history import Epoch
 from edgemarket.internal.messages import to_message
@@ -24,6 +26,7 @@ from edgemarket.v1.placement_pb2 import (
     Placement,
     Prices,
     Spending,
+    Update,
 )
 
 NODE_STATES = ("unseen", "pending", *Health)
@@ -100,9 +103,12 @@ def placement(pool: Pool, service: str) -> Placement | None:
     if service not in outcome.services:
         return None
     view = planned_placement(pool.name, service, epoch, outcome)
-    for site, split in traffic_splits(service, outcome.services[service], pool.fleet).items():
+    slots, sight = pool.fleet.rollout.slots.get(service, {}), Sight(service, pool.fleet.nodes)
+    for site, split in traffic_splits(outcome.services[service], slots, sight).items():
         view.traffic[site].CopyFrom(split)
-    view.failures.update(pool.snapshots.failures(order))
+    view.failures.update(pool.snapshots.failures(pool.book, order))
+    if release := pool.book.releases.get(service):
+        view.update.CopyFrom(_update(release, slots, sight))
     view.spending.CopyFrom(spending)
     if place := pool.book.places.by_owner.get(service):
         view.refused_update = place.refused_update
@@ -111,6 +117,21 @@ def placement(pool: Pool, service: str) -> Placement | None:
                 Notice(review_time=timestamp(place.review_at), reason=place.notice)
             )
     return view
+
+
+def _update(release: Release, slots: Slots, sight: Sight) -> Update:
+    planned, newest = {n: s for n, s in slots.items() if s.role is Role.PLANNED}, release.newest
+    updated = (
+        sight.ready(n, slot, newest) for n, slot in planned.items() if slot.workload == newest
+    )
+    progress = {
+        "state": f"UPDATE_STATE_{release.state.upper()}",
+        "workload": newest and newest.model_dump(exclude_defaults=True),
+        "updated_replicas": sum(map(len, updated)),
+        "replicas": sum(slot.replicas for slot in planned.values()),
+        "reason": release.reason,
+    }
+    return to_message(Update, progress)
 
 
 def _spending(pool: Pool, order: Order, outcome: Outcome) -> Spending:
@@ -154,7 +175,7 @@ def node_state(pool: Pool, name: str) -> tuple[str, str]:
         return "pending", problem
     if pool.clock.now() - live.twin_heard_at < _TWIN_SHOWN_S:
         return live.health, "a second agent uses this id, and is ignored"
-    return live.health, live.report.error if live.report else ""
+    return live.health, (live.report.driver_error or live.report.error) if live.report else ""
 
 
 def node(pool: Pool, name: str) -> operator_pb2.Node:
@@ -169,6 +190,7 @@ def node(pool: Pool, name: str) -> operator_pb2.Node:
         ),
         costs=_costs(settings),
         desired=pool.fleet.rollout.desired.get(name),
+        avoided={service: s.error for service, s in pool.fleet.setbacks.on(name).items()},
     )
     if live := pool.fleet.nodes.get(name):
         if live.report:

@@ -100,6 +100,9 @@ class Patience(Model):
     avoid_s: Seconds = 600
     drain_s: Amount = 5
     drain_timeout_s: Seconds = 180
+    healthy_s: Amount = 5
+    update_share: Annotated[Amount, Field(le=1)] = 0.25
+    update_timeout_s: Seconds = 600
     solver_grace_s: Seconds = 15
 
 

@@ -28,7 +28,7 @@ from edgemarket.v1 import service_pb2 as edgemarket_dot_v1_dot_service__pb2
 from google.protobuf import field_mask_pb2 as google_dot_protobuf_dot_field__mask__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x65\x64gemarket/v1/marketplace.proto\x12\redgemarket.v1\x1a\x1a\x65\x64gemarket/v1/ledger.proto\x1a\x1d\x65\x64gemarket/v1/placement.proto\x1a\x1b\x65\x64gemarket/v1/service.proto\x1a google/protobuf/field_mask.proto\"^\n\x11PutServiceRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x07service\x18\x02 \x01(\x0b\x32\x16.edgemarket.v1.Service\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"-\n\x12PutServiceResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"\x92\x01\n\x14UpdateServiceRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x07service\x18\x02 \x01(\x0b\x32\x16.edgemarket.v1.Service\x12/\n\x0bupdate_mask\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.FieldMask\x12\x12\n\nrequest_id\x18\x04 \x01(\t\"0\n\x15UpdateServiceResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"-\n\x11GetServiceRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\"=\n\x12GetServiceResponse\x12\'\n\x07service\x18\x01 \x01(\x0b\x32\x16.edgemarket.v1.Service\"F\n\x16WithdrawServiceRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"2\n\x17WithdrawServiceResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"E\n\x0cQuoteRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x07service\x18\x02 \x01(\x0b\x32\x16.edgemarket.v1.Service\"c\n\rQuoteResponse\x12+\n\tplacement\x18\x01 \x01(\x0b\x32\x18.edgemarket.v1.Placement\x12%\n\x06prices\x18\x02 \x01(\x0b\x32\x15.edgemarket.v1.Prices\" \n\x10GetPricesRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\":\n\x11GetPricesResponse\x12%\n\x06prices\x18\x01 \x01(\x0b\x32\x15.edgemarket.v1.Prices\"7\n\x12WatchPricesRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x13\n\x0b\x61\x66ter_epoch\x18\x02 \x01(\x04\"<\n\x13WatchPricesResponse\x12%\n\x06prices\x18\x01 \x01(\x0b\x32\x15.edgemarket.v1.Prices\"/\n\x13GetPlacementRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\"C\n\x14GetPlacementResponse\x12+\n\tplacement\x18\x01 \x01(\x0b\x32\x18.edgemarket.v1.Placement\"V\n\x15WatchPlacementRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x13\n\x0b\x61\x66ter_epoch\x18\x03 \x01(\x04\x12\x0e\n\x06resend\x18\x04 \x01(\x08\"E\n\x16WatchPlacementResponse\x12+\n\tplacement\x18\x01 \x01(\x0b\x32\x18.edgemarket.v1.Placement\"\x98\x01\n\x13\x42idPrivatelyRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12:\n\x04\x62ids\x18\x03 \x03(\x0b\x32,.edgemarket.v1.BidPrivatelyRequest.BidsEntry\x1a+\n\tBidsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x98\x02\n\x14\x42idPrivatelyResponse\x12?\n\x06prices\x18\x01 \x03(\x0b\x32/.edgemarket.v1.BidPrivatelyResponse.PricesEntry\x12=\n\x05vcpus\x18\x02 \x03(\x0b\x32..edgemarket.v1.BidPrivatelyResponse.VcpusEntry\x12\x13\n\x0bkeeps_money\x18\x03 \x01(\x08\x12\x0e\n\x06\x62udget\x18\x04 \x01(\x01\x1a-\n\x0bPricesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a,\n\nVcpusEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"?\n\x0eGetBillRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x13\n\x0b\x61\x66ter_epoch\x18\x03 \x01(\x04\"8\n\x0fGetBillResponse\x12%\n\x06ledger\x18\x01 \x01(\x0b\x32\x15.edgemarket.v1.Ledger2\xc5\x07\n\x12MarketplaceService\x12Q\n\nPutService\x12 .edgemarket.v1.PutServiceRequest\x1a!.edgemarket.v1.PutServiceResponse\x12Z\n\rUpdateService\x12#.edgemarket.v1.UpdateServiceRequest\x1a$.edgemarket.v1.UpdateServiceResponse\x12Q\n\nGetService\x12 .edgemarket.v1.GetServiceRequest\x1a!.edgemarket.v1.GetServiceResponse\x12`\n\x0fWithdrawService\x12%.edgemarket.v1.WithdrawServiceRequest\x1a&.edgemarket.v1.WithdrawServiceResponse\x12\x42\n\x05Quote\x12\x1b.edgemarket.v1.QuoteRequest\x1a\x1c.edgemarket.v1.QuoteResponse\x12N\n\tGetPrices\x12\x1f.edgemarket.v1.GetPricesRequest\x1a .edgemarket.v1.GetPricesResponse\x12V\n\x0bWatchPrices\x12!.edgemarket.v1.WatchPricesRequest\x1a\".edgemarket.v1.WatchPricesResponse0\x01\x12W\n\x0cGetPlacement\x12\".edgemarket.v1.GetPlacementRequest\x1a#.edgemarket.v1.GetPlacementResponse\x12_\n\x0eWatchPlacement\x12$.edgemarket.v1.WatchPlacementRequest\x1a%.edgemarket.v1.WatchPlacementResponse0\x01\x12[\n\x0c\x42idPrivately\x12\".edgemarket.v1.BidPrivatelyRequest\x1a#.edgemarket.v1.BidPrivatelyResponse(\x01\x30\x01\x12H\n\x07GetBill\x12\x1d.edgemarket.v1.GetBillRequest\x1a\x1e.edgemarket.v1.GetBillResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x65\x64gemarket/v1/marketplace.proto\x12\redgemarket.v1\x1a\x1a\x65\x64gemarket/v1/ledger.proto\x1a\x1d\x65\x64gemarket/v1/placement.proto\x1a\x1b\x65\x64gemarket/v1/service.proto\x1a google/protobuf/field_mask.proto\"^\n\x11PutServiceRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x07service\x18\x02 \x01(\x0b\x32\x16.edgemarket.v1.Service\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"-\n\x12PutServiceResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"\x92\x01\n\x14UpdateServiceRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x07service\x18\x02 \x01(\x0b\x32\x16.edgemarket.v1.Service\x12/\n\x0bupdate_mask\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.FieldMask\x12\x12\n\nrequest_id\x18\x04 \x01(\t\"0\n\x15UpdateServiceResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"F\n\x16RollBackServiceRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"2\n\x17RollBackServiceResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"-\n\x11GetServiceRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\"=\n\x12GetServiceResponse\x12\'\n\x07service\x18\x01 \x01(\x0b\x32\x16.edgemarket.v1.Service\"F\n\x16WithdrawServiceRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"2\n\x17WithdrawServiceResponse\x12\x17\n\x0f\x65\x66\x66\x65\x63tive_epoch\x18\x01 \x01(\x04\"E\n\x0cQuoteRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\'\n\x07service\x18\x02 \x01(\x0b\x32\x16.edgemarket.v1.Service\"c\n\rQuoteResponse\x12+\n\tplacement\x18\x01 \x01(\x0b\x32\x18.edgemarket.v1.Placement\x12%\n\x06prices\x18\x02 \x01(\x0b\x32\x15.edgemarket.v1.Prices\" \n\x10GetPricesRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\":\n\x11GetPricesResponse\x12%\n\x06prices\x18\x01 \x01(\x0b\x32\x15.edgemarket.v1.Prices\"7\n\x12WatchPricesRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x13\n\x0b\x61\x66ter_epoch\x18\x02 \x01(\x04\"<\n\x13WatchPricesResponse\x12%\n\x06prices\x18\x01 \x01(\x0b\x32\x15.edgemarket.v1.Prices\"/\n\x13GetPlacementRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\"C\n\x14GetPlacementResponse\x12+\n\tplacement\x18\x01 \x01(\x0b\x32\x18.edgemarket.v1.Placement\"V\n\x15WatchPlacementRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x13\n\x0b\x61\x66ter_epoch\x18\x03 \x01(\x04\x12\x0e\n\x06resend\x18\x04 \x01(\x08\"E\n\x16WatchPlacementResponse\x12+\n\tplacement\x18\x01 \x01(\x0b\x32\x18.edgemarket.v1.Placement\"\x98\x01\n\x13\x42idPrivatelyRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12:\n\x04\x62ids\x18\x03 \x03(\x0b\x32,.edgemarket.v1.BidPrivatelyRequest.BidsEntry\x1a+\n\tBidsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x98\x02\n\x14\x42idPrivatelyResponse\x12?\n\x06prices\x18\x01 \x03(\x0b\x32/.edgemarket.v1.BidPrivatelyResponse.PricesEntry\x12=\n\x05vcpus\x18\x02 \x03(\x0b\x32..edgemarket.v1.BidPrivatelyResponse.VcpusEntry\x12\x13\n\x0bkeeps_money\x18\x03 \x01(\x08\x12\x0e\n\x06\x62udget\x18\x04 \x01(\x01\x1a-\n\x0bPricesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a,\n\nVcpusEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"?\n\x0eGetBillRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x13\n\x0b\x61\x66ter_epoch\x18\x03 \x01(\x04\"8\n\x0fGetBillResponse\x12%\n\x06ledger\x18\x01 \x01(\x0b\x32\x15.edgemarket.v1.Ledger2\xa7\x08\n\x12MarketplaceService\x12Q\n\nPutService\x12 .edgemarket.v1.PutServiceRequest\x1a!.edgemarket.v1.PutServiceResponse\x12Z\n\rUpdateService\x12#.edgemarket.v1.UpdateServiceRequest\x1a$.edgemarket.v1.UpdateServiceResponse\x12`\n\x0fRollBackService\x12%.edgemarket.v1.RollBackServiceRequest\x1a&.edgemarket.v1.RollBackServiceResponse\x12Q\n\nGetService\x12 .edgemarket.v1.GetServiceRequest\x1a!.edgemarket.v1.GetServiceResponse\x12`\n\x0fWithdrawService\x12%.edgemarket.v1.WithdrawServiceRequest\x1a&.edgemarket.v1.WithdrawServiceResponse\x12\x42\n\x05Quote\x12\x1b.edgemarket.v1.QuoteRequest\x1a\x1c.edgemarket.v1.QuoteResponse\x12N\n\tGetPrices\x12\x1f.edgemarket.v1.GetPricesRequest\x1a .edgemarket.v1.GetPricesResponse\x12V\n\x0bWatchPrices\x12!.edgemarket.v1.WatchPricesRequest\x1a\".edgemarket.v1.WatchPricesResponse0\x01\x12W\n\x0cGetPlacement\x12\".edgemarket.v1.GetPlacementRequest\x1a#.edgemarket.v1.GetPlacementResponse\x12_\n\x0eWatchPlacement\x12$.edgemarket.v1.WatchPlacementRequest\x1a%.edgemarket.v1.WatchPlacementResponse0\x01\x12[\n\x0c\x42idPrivately\x12\".edgemarket.v1.BidPrivatelyRequest\x1a#.edgemarket.v1.BidPrivatelyResponse(\x01\x30\x01\x12H\n\x07GetBill\x12\x1d.edgemarket.v1.GetBillRequest\x1a\x1e.edgemarket.v1.GetBillResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -49,48 +49,52 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_UPDATESERVICEREQUEST']._serialized_end=462
   _globals['_UPDATESERVICERESPONSE']._serialized_start=464
   _globals['_UPDATESERVICERESPONSE']._serialized_end=512
-  _globals['_GETSERVICEREQUEST']._serialized_start=514
-  _globals['_GETSERVICEREQUEST']._serialized_end=559
-  _globals['_GETSERVICERESPONSE']._serialized_start=561
-  _globals['_GETSERVICERESPONSE']._serialized_end=622
-  _globals['_WITHDRAWSERVICEREQUEST']._serialized_start=624
-  _globals['_WITHDRAWSERVICEREQUEST']._serialized_end=694
-  _globals['_WITHDRAWSERVICERESPONSE']._serialized_start=696
-  _globals['_WITHDRAWSERVICERESPONSE']._serialized_end=746
-  _globals['_QUOTEREQUEST']._serialized_start=748
-  _globals['_QUOTEREQUEST']._serialized_end=817
-  _globals['_QUOTERESPONSE']._serialized_start=819
-  _globals['_QUOTERESPONSE']._serialized_end=918
-  _globals['_GETPRICESREQUEST']._serialized_start=920
-  _globals['_GETPRICESREQUEST']._serialized_end=952
-  _globals['_GETPRICESRESPONSE']._serialized_start=954
-  _globals['_GETPRICESRESPONSE']._serialized_end=1012
-  _globals['_WATCHPRICESREQUEST']._serialized_start=1014
-  _globals['_WATCHPRICESREQUEST']._serialized_end=1069
-  _globals['_WATCHPRICESRESPONSE']._serialized_start=1071
-  _globals['_WATCHPRICESRESPONSE']._serialized_end=1131
-  _globals['_GETPLACEMENTREQUEST']._serialized_start=1133
-  _globals['_GETPLACEMENTREQUEST']._serialized_end=1180
-  _globals['_GETPLACEMENTRESPONSE']._serialized_start=1182
-  _globals['_GETPLACEMENTRESPONSE']._serialized_end=1249
-  _globals['_WATCHPLACEMENTREQUEST']._serialized_start=1251
-  _globals['_WATCHPLACEMENTREQUEST']._serialized_end=1337
-  _globals['_WATCHPLACEMENTRESPONSE']._serialized_start=1339
-  _globals['_WATCHPLACEMENTRESPONSE']._serialized_end=1408
-  _globals['_BIDPRIVATELYREQUEST']._serialized_start=1411
-  _globals['_BIDPRIVATELYREQUEST']._serialized_end=1563
-  _globals['_BIDPRIVATELYREQUEST_BIDSENTRY']._serialized_start=1520
-  _globals['_BIDPRIVATELYREQUEST_BIDSENTRY']._serialized_end=1563
-  _globals['_BIDPRIVATELYRESPONSE']._serialized_start=1566
-  _globals['_BIDPRIVATELYRESPONSE']._serialized_end=1846
-  _globals['_BIDPRIVATELYRESPONSE_PRICESENTRY']._serialized_start=1755
-  _globals['_BIDPRIVATELYRESPONSE_PRICESENTRY']._serialized_end=1800
-  _globals['_BIDPRIVATELYRESPONSE_VCPUSENTRY']._serialized_start=1802
-  _globals['_BIDPRIVATELYRESPONSE_VCPUSENTRY']._serialized_end=1846
-  _globals['_GETBILLREQUEST']._serialized_start=1848
-  _globals['_GETBILLREQUEST']._serialized_end=1911
-  _globals['_GETBILLRESPONSE']._serialized_start=1913
-  _globals['_GETBILLRESPONSE']._serialized_end=1969
-  _globals['_MARKETPLACESERVICE']._serialized_start=1972
-  _globals['_MARKETPLACESERVICE']._serialized_end=2937
+  _globals['_ROLLBACKSERVICEREQUEST']._serialized_start=514
+  _globals['_ROLLBACKSERVICEREQUEST']._serialized_end=584
+  _globals['_ROLLBACKSERVICERESPONSE']._serialized_start=586
+  _globals['_ROLLBACKSERVICERESPONSE']._serialized_end=636
+  _globals['_GETSERVICEREQUEST']._serialized_start=638
+  _globals['_GETSERVICEREQUEST']._serialized_end=683
+  _globals['_GETSERVICERESPONSE']._serialized_start=685
+  _globals['_GETSERVICERESPONSE']._serialized_end=746
+  _globals['_WITHDRAWSERVICEREQUEST']._serialized_start=748
+  _globals['_WITHDRAWSERVICEREQUEST']._serialized_end=818
+  _globals['_WITHDRAWSERVICERESPONSE']._serialized_start=820
+  _globals['_WITHDRAWSERVICERESPONSE']._serialized_end=870
+  _globals['_QUOTEREQUEST']._serialized_start=872
+  _globals['_QUOTEREQUEST']._serialized_end=941
+  _globals['_QUOTERESPONSE']._serialized_start=943
+  _globals['_QUOTERESPONSE']._serialized_end=1042
+  _globals['_GETPRICESREQUEST']._serialized_start=1044
+  _globals['_GETPRICESREQUEST']._serialized_end=1076
+  _globals['_GETPRICESRESPONSE']._serialized_start=1078
+  _globals['_GETPRICESRESPONSE']._serialized_end=1136
+  _globals['_WATCHPRICESREQUEST']._serialized_start=1138
+  _globals['_WATCHPRICESREQUEST']._serialized_end=1193
+  _globals['_WATCHPRICESRESPONSE']._serialized_start=1195
+  _globals['_WATCHPRICESRESPONSE']._serialized_end=1255
+  _globals['_GETPLACEMENTREQUEST']._serialized_start=1257
+  _globals['_GETPLACEMENTREQUEST']._serialized_end=1304
+  _globals['_GETPLACEMENTRESPONSE']._serialized_start=1306
+  _globals['_GETPLACEMENTRESPONSE']._serialized_end=1373
+  _globals['_WATCHPLACEMENTREQUEST']._serialized_start=1375
+  _globals['_WATCHPLACEMENTREQUEST']._serialized_end=1461
+  _globals['_WATCHPLACEMENTRESPONSE']._serialized_start=1463
+  _globals['_WATCHPLACEMENTRESPONSE']._serialized_end=1532
+  _globals['_BIDPRIVATELYREQUEST']._serialized_start=1535
+  _globals['_BIDPRIVATELYREQUEST']._serialized_end=1687
+  _globals['_BIDPRIVATELYREQUEST_BIDSENTRY']._serialized_start=1644
+  _globals['_BIDPRIVATELYREQUEST_BIDSENTRY']._serialized_end=1687
+  _globals['_BIDPRIVATELYRESPONSE']._serialized_start=1690
+  _globals['_BIDPRIVATELYRESPONSE']._serialized_end=1970
+  _globals['_BIDPRIVATELYRESPONSE_PRICESENTRY']._serialized_start=1879
+  _globals['_BIDPRIVATELYRESPONSE_PRICESENTRY']._serialized_end=1924
+  _globals['_BIDPRIVATELYRESPONSE_VCPUSENTRY']._serialized_start=1926
+  _globals['_BIDPRIVATELYRESPONSE_VCPUSENTRY']._serialized_end=1970
+  _globals['_GETBILLREQUEST']._serialized_start=1972
+  _globals['_GETBILLREQUEST']._serialized_end=2035
+  _globals['_GETBILLRESPONSE']._serialized_start=2037
+  _globals['_GETBILLRESPONSE']._serialized_end=2093
+  _globals['_MARKETPLACESERVICE']._serialized_start=2096
+  _globals['_MARKETPLACESERVICE']._serialized_end=3159
 # @@protoc_insertion_point(module_scope)

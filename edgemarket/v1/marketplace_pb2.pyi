@@ -102,7 +102,8 @@ class UpdateServiceRequest(_message.Message):
     @_builtins.property
     def update_mask(self) -> _field_mask_pb2.FieldMask:
         """The fields to replace, such as "demand" or "bid.budget". One that `service` leaves unset is
-        cleared. Without a mask, the top-level fields that `service` sets are replaced.
+        cleared. Without a mask, the fields that `service` sets are replaced, and a message such as
+        `workload` keeps those of its fields that are not set.
         """
 
     def __init__(
@@ -142,6 +143,58 @@ class UpdateServiceResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___UpdateServiceResponse: _TypeAlias = UpdateServiceResponse  # noqa: Y015
+
+@_typing.final
+class RollBackServiceRequest(_message.Message):
+    """Names a service whose workload should go back a version."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    """The pool's name."""
+    id: _builtins.str
+    """The id of the service or application."""
+    request_id: _builtins.str
+    """Makes the call safe to repeat."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "pool", b"pool", "request_id", b"request_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RollBackServiceRequest: _TypeAlias = RollBackServiceRequest  # noqa: Y015
+
+@_typing.final
+class RollBackServiceResponse(_message.Message):
+    """Confirms that the order has its earlier workload."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EFFECTIVE_EPOCH_FIELD_NUMBER: _builtins.int
+    effective_epoch: _builtins.int
+    """Plans of this epoch and later take the change into account."""
+    def __init__(
+        self,
+        *,
+        effective_epoch: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["effective_epoch", b"effective_epoch"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RollBackServiceResponse: _TypeAlias = RollBackServiceResponse  # noqa: Y015
 
 @_typing.final
 class GetServiceRequest(_message.Message):

@@ -48,6 +48,11 @@ class MarketplaceServiceStub:
                 request_serializer=edgemarket_dot_v1_dot_marketplace__pb2.UpdateServiceRequest.SerializeToString,
                 response_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.UpdateServiceResponse.FromString,
                 _registered_method=True)
+        self.RollBackService = channel.unary_unary(
+                '/edgemarket.v1.MarketplaceService/RollBackService',
+                request_serializer=edgemarket_dot_v1_dot_marketplace__pb2.RollBackServiceRequest.SerializeToString,
+                response_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.RollBackServiceResponse.FromString,
+                _registered_method=True)
         self.GetService = channel.unary_unary(
                 '/edgemarket.v1.MarketplaceService/GetService',
                 request_serializer=edgemarket_dot_v1_dot_marketplace__pb2.GetServiceRequest.SerializeToString,
@@ -111,6 +116,14 @@ class MarketplaceServiceServicer:
 
     def UpdateService(self, request, context):
         """Changes or clears some fields of a registered service.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RollBackService(self, request, context):
+        """Returns a service to the workload that it had before its latest update, by a rolling update.
+        FAILED_PRECONDITION if there is none.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -195,6 +208,11 @@ def add_MarketplaceServiceServicer_to_server(servicer, server):
                     servicer.UpdateService,
                     request_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.UpdateServiceRequest.FromString,
                     response_serializer=edgemarket_dot_v1_dot_marketplace__pb2.UpdateServiceResponse.SerializeToString,
+            ),
+            'RollBackService': grpc.unary_unary_rpc_method_handler(
+                    servicer.RollBackService,
+                    request_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.RollBackServiceRequest.FromString,
+                    response_serializer=edgemarket_dot_v1_dot_marketplace__pb2.RollBackServiceResponse.SerializeToString,
             ),
             'GetService': grpc.unary_unary_rpc_method_handler(
                     servicer.GetService,
@@ -300,6 +318,33 @@ class MarketplaceService:
             '/edgemarket.v1.MarketplaceService/UpdateService',
             edgemarket_dot_v1_dot_marketplace__pb2.UpdateServiceRequest.SerializeToString,
             edgemarket_dot_v1_dot_marketplace__pb2.UpdateServiceResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RollBackService(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/edgemarket.v1.MarketplaceService/RollBackService',
+            edgemarket_dot_v1_dot_marketplace__pb2.RollBackServiceRequest.SerializeToString,
+            edgemarket_dot_v1_dot_marketplace__pb2.RollBackServiceResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -46,6 +46,10 @@ class MarketplaceServiceStub:
     """Registers a service, or replaces the one with its id. The change is on disk when this returns."""
     UpdateService: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.UpdateServiceRequest, _marketplace_pb2.UpdateServiceResponse]
     """Changes or clears some fields of a registered service."""
+    RollBackService: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.RollBackServiceRequest, _marketplace_pb2.RollBackServiceResponse]
+    """Returns a service to the workload that it had before its latest update, by a rolling update.
+    FAILED_PRECONDITION if there is none.
+    """
     GetService: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.GetServiceRequest, _marketplace_pb2.GetServiceResponse]
     """Returns a service as it was registered."""
     WithdrawService: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.WithdrawServiceRequest, _marketplace_pb2.WithdrawServiceResponse]
@@ -84,6 +88,10 @@ class MarketplaceServiceAsyncStub(MarketplaceServiceStub):
     """Registers a service, or replaces the one with its id. The change is on disk when this returns."""
     UpdateService: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.UpdateServiceRequest, _marketplace_pb2.UpdateServiceResponse]  # type: ignore[assignment]
     """Changes or clears some fields of a registered service."""
+    RollBackService: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.RollBackServiceRequest, _marketplace_pb2.RollBackServiceResponse]  # type: ignore[assignment]
+    """Returns a service to the workload that it had before its latest update, by a rolling update.
+    FAILED_PRECONDITION if there is none.
+    """
     GetService: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.GetServiceRequest, _marketplace_pb2.GetServiceResponse]  # type: ignore[assignment]
     """Returns a service as it was registered."""
     WithdrawService: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.WithdrawServiceRequest, _marketplace_pb2.WithdrawServiceResponse]  # type: ignore[assignment]
@@ -131,6 +139,16 @@ class MarketplaceServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_marketplace_pb2.UpdateServiceResponse, _abc.Awaitable[_marketplace_pb2.UpdateServiceResponse]]:
         """Changes or clears some fields of a registered service."""
+
+    @_abc_1.abstractmethod
+    def RollBackService(
+        self,
+        request: _marketplace_pb2.RollBackServiceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_marketplace_pb2.RollBackServiceResponse, _abc.Awaitable[_marketplace_pb2.RollBackServiceResponse]]:
+        """Returns a service to the workload that it had before its latest update, by a rolling update.
+        FAILED_PRECONDITION if there is none.
+        """
 
     @_abc_1.abstractmethod
     def GetService(

@@ -271,6 +271,26 @@ class Node(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class AvoidedEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ID_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
     DETAIL_FIELD_NUMBER: _builtins.int
@@ -282,6 +302,7 @@ class Node(_message.Message):
     PRICES_FIELD_NUMBER: _builtins.int
     OFFERED_VCPUS_FIELD_NUMBER: _builtins.int
     UTILIZATION_FIELD_NUMBER: _builtins.int
+    AVOIDED_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its id."""
     state: Global___NodeState.ValueType
@@ -312,6 +333,10 @@ class Node(_message.Message):
     def prices(self) -> _placement_pb2.NodePrices:
         """Its prices. Unset if it is not in the plan."""
 
+    @_builtins.property
+    def avoided(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """The services that plans keep off it because their workloads kept failing, each with its error."""
+
     def __init__(
         self,
         *,
@@ -326,14 +351,71 @@ class Node(_message.Message):
         prices: _placement_pb2.NodePrices | None = ...,
         offered_vcpus: _builtins.float = ...,
         utilization: _builtins.float = ...,
+        avoided: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["costs", b"costs", "desired", b"desired", "prices", b"prices", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged", b"acknowledged", "costs", b"costs", "desired", b"desired", "detail", b"detail", "id", b"id", "offered_vcpus", b"offered_vcpus", "prices", b"prices", "report", b"report", "scheduling", b"scheduling", "state", b"state", "utilization", b"utilization"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged", b"acknowledged", "avoided", b"avoided", "costs", b"costs", "desired", b"desired", "detail", b"detail", "id", b"id", "offered_vcpus", b"offered_vcpus", "prices", b"prices", "report", b"report", "scheduling", b"scheduling", "state", b"state", "utilization", b"utilization"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Node: _TypeAlias = Node  # noqa: Y015
+
+@_typing.final
+class RetryNodeRequest(_message.Message):
+    """Names a node whose avoided placements to clear."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    NODE_FIELD_NUMBER: _builtins.int
+    SERVICE_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    """The pool's name."""
+    node: _builtins.str
+    """The node's id."""
+    service: _builtins.str
+    """Only this service's. Empty for all."""
+    request_id: _builtins.str
+    """Makes the call safe to repeat."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        node: _builtins.str = ...,
+        service: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["node", b"node", "pool", b"pool", "request_id", b"request_id", "service", b"service"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RetryNodeRequest: _TypeAlias = RetryNodeRequest  # noqa: Y015
+
+@_typing.final
+class RetryNodeResponse(_message.Message):
+    """Confirms that plans may try the node again."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EFFECTIVE_EPOCH_FIELD_NUMBER: _builtins.int
+    effective_epoch: _builtins.int
+    """Plans of this epoch and later take the change into account."""
+    def __init__(
+        self,
+        *,
+        effective_epoch: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["effective_epoch", b"effective_epoch"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RetryNodeResponse: _TypeAlias = RetryNodeResponse  # noqa: Y015
 
 @_typing.final
 class ListPoolsRequest(_message.Message):

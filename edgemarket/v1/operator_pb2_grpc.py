@@ -65,6 +65,11 @@ class OperatorServiceStub:
                 request_serializer=edgemarket_dot_v1_dot_operator__pb2.RemoveNodeRequest.SerializeToString,
                 response_deserializer=edgemarket_dot_v1_dot_operator__pb2.RemoveNodeResponse.FromString,
                 _registered_method=True)
+        self.RetryNode = channel.unary_unary(
+                '/edgemarket.v1.OperatorService/RetryNode',
+                request_serializer=edgemarket_dot_v1_dot_operator__pb2.RetryNodeRequest.SerializeToString,
+                response_deserializer=edgemarket_dot_v1_dot_operator__pb2.RetryNodeResponse.FromString,
+                _registered_method=True)
         self.ListEpochs = channel.unary_unary(
                 '/edgemarket.v1.OperatorService/ListEpochs',
                 request_serializer=edgemarket_dot_v1_dot_operator__pb2.ListEpochsRequest.SerializeToString,
@@ -139,6 +144,13 @@ class OperatorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RetryNode(self, request, context):
+        """Lets plans use a node again for services whose workloads kept failing on it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ListEpochs(self, request, context):
         """Lists the kept epochs, newest first.
         """
@@ -206,6 +218,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.RemoveNode,
                     request_deserializer=edgemarket_dot_v1_dot_operator__pb2.RemoveNodeRequest.FromString,
                     response_serializer=edgemarket_dot_v1_dot_operator__pb2.RemoveNodeResponse.SerializeToString,
+            ),
+            'RetryNode': grpc.unary_unary_rpc_method_handler(
+                    servicer.RetryNode,
+                    request_deserializer=edgemarket_dot_v1_dot_operator__pb2.RetryNodeRequest.FromString,
+                    response_serializer=edgemarket_dot_v1_dot_operator__pb2.RetryNodeResponse.SerializeToString,
             ),
             'ListEpochs': grpc.unary_unary_rpc_method_handler(
                     servicer.ListEpochs,
@@ -396,6 +413,33 @@ class OperatorService:
             '/edgemarket.v1.OperatorService/RemoveNode',
             edgemarket_dot_v1_dot_operator__pb2.RemoveNodeRequest.SerializeToString,
             edgemarket_dot_v1_dot_operator__pb2.RemoveNodeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RetryNode(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/edgemarket.v1.OperatorService/RetryNode',
+            edgemarket_dot_v1_dot_operator__pb2.RetryNodeRequest.SerializeToString,
+            edgemarket_dot_v1_dot_operator__pb2.RetryNodeResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -49,6 +49,8 @@ class OperatorServiceStub:
     """Forgets a node and what was set for it. Its ledger is kept. FAILED_PRECONDITION for a node that
     the config file lists, or whose agent is connected.
     """
+    RetryNode: _grpc.UnaryUnaryMultiCallable[_operator_pb2.RetryNodeRequest, _operator_pb2.RetryNodeResponse]
+    """Lets plans use a node again for services whose workloads kept failing on it."""
     ListEpochs: _grpc.UnaryUnaryMultiCallable[_operator_pb2.ListEpochsRequest, _operator_pb2.ListEpochsResponse]
     """Lists the kept epochs, newest first."""
     GetPlan: _grpc.UnaryUnaryMultiCallable[_operator_pb2.GetPlanRequest, _operator_pb2.GetPlanResponse]
@@ -79,6 +81,8 @@ class OperatorServiceAsyncStub(OperatorServiceStub):
     """Forgets a node and what was set for it. Its ledger is kept. FAILED_PRECONDITION for a node that
     the config file lists, or whose agent is connected.
     """
+    RetryNode: _aio.UnaryUnaryMultiCallable[_operator_pb2.RetryNodeRequest, _operator_pb2.RetryNodeResponse]  # type: ignore[assignment]
+    """Lets plans use a node again for services whose workloads kept failing on it."""
     ListEpochs: _aio.UnaryUnaryMultiCallable[_operator_pb2.ListEpochsRequest, _operator_pb2.ListEpochsResponse]  # type: ignore[assignment]
     """Lists the kept epochs, newest first."""
     GetPlan: _aio.UnaryUnaryMultiCallable[_operator_pb2.GetPlanRequest, _operator_pb2.GetPlanResponse]  # type: ignore[assignment]
@@ -142,6 +146,14 @@ class OperatorServiceServicer(metaclass=_abc_1.ABCMeta):
         """Forgets a node and what was set for it. Its ledger is kept. FAILED_PRECONDITION for a node that
         the config file lists, or whose agent is connected.
         """
+
+    @_abc_1.abstractmethod
+    def RetryNode(
+        self,
+        request: _operator_pb2.RetryNodeRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_operator_pb2.RetryNodeResponse, _abc.Awaitable[_operator_pb2.RetryNodeResponse]]:
+        """Lets plans use a node again for services whose workloads kept failing on it."""
 
     @_abc_1.abstractmethod
     def ListEpochs(

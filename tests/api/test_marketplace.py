@@ -11,9 +11,10 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
 
-from edgemarket import AsyncClient, Bid, CallError, Service, Workload
+from edgemarket import AsyncClient, Bid, CallError, HealthCheck, Picker, Service, Workload
 from edgemarket.v1 import access_pb2, marketplace_pb2_grpc, network_pb2, operator_pb2
 from edgemarket.v1 import marketplace_pb2 as pb
+from edgemarket.v1.marketplace_pb2 import GetServiceRequest
 from edgemarket.v1.service_pb2 import Measurement, NodeList
 from tests.support.pools import bidder, buyer
 from tests.support.waiting import first
@@ -236,3 +237,37 @@ def test_a_request_that_is_not_protobuf_is_bad_input(controller):
     with grpc.insecure_channel(controller.grpc) as channel, pytest.raises(grpc.RpcError) as caught:
         channel.unary_unary("/edgemarket.v1.MarketplaceService/PutService")(b"\xff\xff\xff")
     assert caught.value.code() is StatusCode.INVALID_ARGUMENT
+
+
+def test_an_update_of_one_field_of_a_message_keeps_the_others(controller, client):
+    def stored():
+        return controller.call(GetServiceRequest(pool="metro", id="a")).service
+
+    service = bidder("a", n1=1)
+    service.workload.CopyFrom(Workload(image="v1", port=80, health=HealthCheck(http_path="/ok")))
+    client.put_service(service)
+    client.update_service(Service(id="a", workload=Workload(image="v2"), bid=Bid(budget=2)))
+    service.workload.image, service.bid.budget = "v2", 2
+    assert stored() == service
+    client.update_service(Service(id="a", bid=Bid(private=True)))
+    assert stored().bid == Bid(budget=2, private=True)
+    with pytest.raises(
+        CallError, match=r"service\.workload\.port: is required with a health check"
+    ):
+        client.update_service(Service(id="a"), ["workload.port"])
+
+
+def test_a_new_workload_rolls_out_without_waiting_for_the_timer_and_can_be_undone(client):
+    service = bidder("a", n1=1)
+    service.workload.CopyFrom(Workload(image="v1", port=81))
+    client.put_service(service)
+    watch = client.watch_placement("a")
+
+    def served_on(port):
+        first(watch, lambda placement: (Picker(placement).pick() or "").endswith(f":{port}"))
+
+    served_on(81)
+    client.update_service(Service(id="a", workload=Workload(port=82)))
+    served_on(82)
+    client.roll_back_service("a")
+    served_on(81)

@@ -12,7 +12,7 @@ from tests.agent import web
 from tests.agent.test_process import stop_everything
 from tests.support.podman import Podman
 from tests.support.pools import bidder, buyer, market_pool, pricing_pool
-from tests.support.processes import Agent, Controller, http_get
+from tests.support.processes import Agent, Controller, http_get, run_cli
 from tests.support.scripted_node import ScriptedNode
 from tests.support.waiting import first, until
 
@@ -102,6 +102,15 @@ def test_a_placement_that_keeps_failing_is_planned_around(tmp_path, mosquitto):
         assert list(placement.failures) == ["bad"]
         assert json.loads(http_get(f"http://{Picker(placement).pick()}/")[1])["node"] == "good"
         assert controller.metric("failing_placements") == 1
+
+        remote = ("--server", controller.grpc)
+        assert "bad    shop      it exited" in run_cli("get", "nodes", *remote).stdout
+        run_cli("node", "retry", "bad", *remote)
+        until(
+            lambda: (
+                len(controller.events("a placement keeps failing and will be planned around")) > 1
+            )
+        )
 
 
 @pytest.fixture

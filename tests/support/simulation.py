@@ -1,7 +1,6 @@
 """A real pool and database on a clock that the test moves, with no gRPC, MQTT or sleeping."""
 
 import contextlib
-from dataclasses import dataclass, field
 
 from controlplane.api import views
 from controlplane.runtime.clock import Clock
@@ -15,12 +14,9 @@ from controlplane.store.database import Database
 from edgemarket.internal.messages import to_document
 from edgemarket.internal.schema import parse
 from edgemarket.v1.agent_pb2 import (
-    WORKLOAD_STATE_FAILED,
-    WORKLOAD_STATE_RUNNING,
-    WORKLOAD_STATE_STARTING,
     DesiredState,
-    Report,
 )
+from tests.support.model_node import ModelNode
 
 HOUR = 3600
 MIDNIGHT = 1_800_057_600
@@ -46,45 +42,12 @@ class InlinePlanner:
         return jobs.run(job)
 
 
-@dataclass
-class ModelNode:
-    """An agent that runs whatever it is told to, at once. An image's name says how it fares."""
-
-    name: str
-    vcpus: float
-    up: bool = True
-    engine_up: bool = True
-    boots: int = 0
-    desired: DesiredState = field(default_factory=DesiredState)
-    counter: int = 0
-    reported: int = 0
-
-    def report(self, interval_s):
-        self.counter, self.reported = self.counter + 1, self.desired.sequence
-        report = Report(
-            instance=f"{self.name}-{self.boots}",
-            counter=self.counter,
-            interval_s=interval_s,
-            vcpus=self.vcpus,
-            storage_gb=100,
-            applied_sequence=self.desired.sequence,
-        )
-        for held in self.desired.assignments:
-            status = report.workloads.add(service=held.service, state=WORKLOAD_STATE_FAILED)
-            if not self.engine_up:
-                status.node_fault = True
-            elif held.workload.image != "crashes":
-                deaf = held.workload.image == "deaf"
-                status.state = WORKLOAD_STATE_STARTING if deaf else WORKLOAD_STATE_RUNNING
-                status.vcpus = held.vcpus
-                status.address = f"{self.name}:{held.workload.port}" if held.workload.port else ""
-        return report
-
-
 class Simulation:
     def __init__(self, config, database, step_s):
         self.config, self.database, self.step_s = config, database, step_s
         self.clock, self.nodes = ManualClock(), {}
+        self.check = lambda: None
+        """Called whenever the nodes have reported."""
 
     async def start(self):
         """Also as after a crash: only what is in the database is left."""
@@ -95,12 +58,13 @@ class Simulation:
         )
         self.pool = Pool(self.config.pools[0], shared)
         await self.pool.load()
+        self.pool.fleet.publish(self.pool.fleet.rollout.desired.keys() & self.nodes.keys())
 
     def _deliver(self, pool, node, state):
-        self.nodes[node].desired = state or DesiredState()
+        self.nodes[node].retained = state or DesiredState()
 
-    def add_node(self, name, vcpus=10):
-        self.nodes[name] = ModelNode(name, vcpus)
+    def add_node(self, name, vcpus=10, **traits):
+        self.nodes[name] = ModelNode(name, vcpus, self.clock, **traits)
 
     async def change(self, make_edit):
         await self.pool.change(
@@ -113,6 +77,15 @@ class Simulation:
 
     async def withdraw(self, name):
         await self.change(lambda book: book.withdraw_order(name, by_operator=False))
+
+    async def schedule(self, node, scheduling):
+        await self.change(lambda book: book.set_scheduling(node, scheduling))
+
+    def endpoints(self, name, site=""):
+        """Weights by address, which reads NODE/IMAGE/REPLICA."""
+        placement = self.placement(name)
+        listed = placement.traffic[site].endpoints if placement else ()
+        return {endpoint.address: endpoint.weight for endpoint in listed}
 
     def placement(self, name):
         return views.placement(self.pool, name)
@@ -129,8 +102,9 @@ class Simulation:
 
     def _report(self, only_news=False):
         for node in self.nodes.values():
-            if node.up and not (only_news and node.reported == node.desired.sequence):
+            if node.up and not (only_news and node.desired is node.retained):
                 self.pool.fleet.on_report(node.name, node.report(self.step_s))
+        self.check()
 
     async def totals(self):
         """By account, in whole units of money."""

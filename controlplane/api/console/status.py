@@ -52,6 +52,6 @@ def _services(pool: Pool) -> Iterator[dict[str, Any]]:
     """Those that the plan does not have, and those whose workload keeps failing somewhere."""
     planned = pool.in_force.outcome.services if pool.in_force else {}
     for name, order in pool.book.orders.items():
-        unfit, failures = pool.left_out(name), pool.snapshots.failures(order)
+        unfit, failures = pool.left_out(name), pool.snapshots.failures(pool.book, order)
         if name not in planned or unfit or failures:
             yield {"id": name, "unfit": unfit, "failures": list(failures.items())}

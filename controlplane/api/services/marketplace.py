@@ -21,10 +21,12 @@ from edgemarket.internal.schema import Amount, Id, InputError, Model, Violation,
 from edgemarket.internal.tasks import first_of
 from edgemarket.v1 import marketplace_pb2 as pb
 from edgemarket.v1.placement_pb2 import Placement
-from edgemarket.v1.service_pb2 import Service
+from edgemarket.v1.service_pb2 import Bid, Service
 
 SERVICE = pb.DESCRIPTOR.services_by_name["MarketplaceService"]
 BUYERS = "services"
+_MERGED = ("bid", "measured", "spending_cap", "workload")
+_KINDS_OF_BID = {"values", "queueing", "private"}
 _REST_RATIO = 20
 """A watch rests this many times as long as a look took: each of a service's nodes brings news."""
 
@@ -55,7 +57,7 @@ async def update_service(
     request: pb.UpdateServiceRequest, context: Context
 ) -> pb.UpdateServiceResponse:
     pool, given = context.pool, to_document(request.service)
-    paths = list(request.update_mask.paths) or list(given)
+    paths = list(request.update_mask.paths) or list(_paths_set(request.service))
     refuse(_mask_problems(paths))
 
     def edit() -> Edit:
@@ -66,6 +68,18 @@ async def update_service(
 
     epoch = await pool.change(context.call, edit, early=False)
     return pb.UpdateServiceResponse(effective_epoch=epoch)
+
+
+def _paths_set(message: Message, prefix: str = "") -> Iterator[str]:
+    """A message within keeps the fields that are not set: a new image keeps its port."""
+    for field, value in message.ListFields():
+        has_parts = isinstance(value, Message) and field.name in _MERGED and value.ListFields()
+        yield from _paths_set(value, f"{field.name}.") if has_parts else [prefix + field.name]
+    if isinstance(message, Bid) and _KINDS_OF_BID & {
+        field.name for field, _ in message.ListFields()
+    }:
+        # One kind replaces another, and a private bid has no `max_value`.
+        yield from (prefix + name for name in (*_KINDS_OF_BID, *["max_value"] * message.private))
 
 
 def _mask_problems(paths: Sequence[str]) -> Iterator[Violation]:
@@ -81,6 +95,15 @@ def _patched(old: Document, given: Document, path: Sequence[str]) -> Document:
     if value is None or (rest and not value and name not in old):
         return {field: kept for field, kept in old.items() if field != name}
     return old | {name: value}
+
+
+@rpc(Access.OWNER, owner="id")
+async def roll_back_service(
+    request: pb.RollBackServiceRequest, context: Context
+) -> pb.RollBackServiceResponse:
+    pool = context.pool
+    epoch = await pool.change(context.call, lambda: pool.book.roll_back(request.id), early=True)
+    return pb.RollBackServiceResponse(effective_epoch=epoch)
 
 
 @rpc(Access.OWNER_OR_VIEWER, owner="id", takes=BUYERS)

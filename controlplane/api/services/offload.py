@@ -7,8 +7,8 @@ from controlplane.api import views
 from controlplane.api.auth import Access
 from controlplane.api.rpc import Context, Submission, rpc
 from controlplane.api.services.marketplace import put_order
-from controlplane.runtime.epoch.traffic import ANYWHERE
 from controlplane.runtime.errors import NotFoundError, NotNowError
+from controlplane.runtime.rollout.traffic import ANYWHERE
 from controlplane.store.entries import Document, Edit
 from edgemarket.internal.messages import to_document, to_message
 from edgemarket.v1 import offload_pb2 as pb

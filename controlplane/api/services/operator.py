@@ -110,6 +110,19 @@ async def remove_node(request: pb.RemoveNodeRequest, context: Context) -> pb.Rem
     return pb.RemoveNodeResponse(effective_epoch=await pool.change(context.call, edit, early=True))
 
 
+@rpc(Access.OPERATOR)
+async def retry_node(request: pb.RetryNodeRequest, context: Context) -> pb.RetryNodeResponse:
+    pool = context.pool
+
+    def edit() -> Edit:
+        if request.service:
+            pool.book.order(request.service)
+        pool.fleet.setbacks.clear(_known(pool, request.node), request.service)
+        return Edit(request.node, detail=request.service)
+
+    return pb.RetryNodeResponse(effective_epoch=await pool.change(context.call, edit, early=True))
+
+
 @rpc(Access.VIEWER)
 async def list_epochs(request: pb.ListEpochsRequest, context: Context) -> pb.ListEpochsResponse:
     epochs = await context.backend.leadership.database.read(

@@ -51,7 +51,8 @@ def pools(remote: Remote) -> None:
 def nodes(remote: Remote) -> None:
     """A pool's nodes: state, prices and workloads."""
     response = remote.call(pb.ListNodesRequest(), pb.ListNodesResponse)
-    remote.show(response, [tables.nodes(response.nodes)])
+    avoided = tables.avoided(response.nodes)
+    remote.show(response, [tables.nodes(response.nodes), *[avoided] * bool(avoided.rows)])
 
 
 @remote_command(app)

@@ -20,7 +20,9 @@ from edgemarket.v1.service_pb2 import Service
 
 app = typer.Typer()
 node_app = typer.Typer(help="Set a node's costs, or take it out of use.", no_args_is_help=True)
-service_app = typer.Typer(help="Submit, quote, cap or withdraw a service.", no_args_is_help=True)
+service_app = typer.Typer(
+    help="Submit, quote, roll back, cap or withdraw a service.", no_args_is_help=True
+)
 link_app = typer.Typer(help="Change the links of a network pool.", no_args_is_help=True)
 
 NodeArgument = Annotated[str, typer.Argument(help="The node's id.")]
@@ -138,6 +140,17 @@ def remove(remote: Remote, node: NodeArgument) -> None:
     remote.change(pb.RemoveNodeRequest(node=node), pb.RemoveNodeResponse, f"Removed {node}")
 
 
+@remote_command(node_app)
+def retry(
+    remote: Remote,
+    node: NodeArgument,
+    service: Annotated[str, typer.Option(help="Only this service's.")] = "",
+) -> None:
+    """Clear the placements that plans avoid on a node because they kept failing."""
+    request = pb.RetryNodeRequest(node=node, service=service)
+    remote.change(request, pb.RetryNodeResponse, f"Plans may try {node} again")
+
+
 @remote_command(service_app)
 def put(remote: Remote, file: ServiceFile) -> None:
     """Register a service, or replace the one with its id."""
@@ -151,6 +164,13 @@ def quote(remote: Remote, file: ServiceFile) -> None:
     response = remote.client.quote(read_message(Service, file))
     held = response.placement
     remote.show(response, tables.placement(held), f"Quote: {tables.verdict(held)}")
+
+
+@remote_command(service_app)
+def rollback(remote: Remote, service: ServiceArgument) -> None:
+    """Go back to the workload from before the latest update."""
+    request = marketplace_pb2.RollBackServiceRequest(id=service)
+    remote.change(request, marketplace_pb2.RollBackServiceResponse, f"Rolling {service} back")
 
 
 @remote_command(service_app)

@@ -9,7 +9,7 @@ from controlplane.cli.terminal.output import number, printable
 from controlplane.mechanisms.interface import Table
 from edgemarket.v1 import access_pb2
 from edgemarket.v1 import operator_pb2 as pb
-from edgemarket.v1.placement_pb2 import Placement, Prices
+from edgemarket.v1.placement_pb2 import UPDATE_STATE_DONE, Placement, Prices, UpdateState
 
 
 def enum_name(enum: Any, value: int) -> str:
@@ -69,6 +69,11 @@ def nodes(listed: Iterable[pb.Node]) -> Table:
     return _table("Nodes", columns, map(row, listed))
 
 
+def avoided(listed: Iterable[pb.Node]) -> Table:
+    rows = ((node.id, *pair) for node in listed for pair in sorted(node.avoided.items()))
+    return _table("Avoided placements (`node retry` clears them)", "node, service, error", rows)
+
+
 def services(listed: Iterable[pb.ServiceStatus]) -> Table:
     def row(status: pb.ServiceStatus) -> tuple[str | float | None, ...]:
         held = status.placement
@@ -99,6 +104,12 @@ def _warnings(held: Placement) -> Iterator[str]:
     if held.HasField("notice"):
         time = _time(held.notice.review_time)
         yield f"Notice: it may lose its place at {time} UTC, since {held.notice.reason}"
+    if held.HasField("update") and (
+        (update := held.update).state != UPDATE_STATE_DONE or update.reason
+    ):
+        state = UpdateState.Name(update.state).removeprefix("UPDATE_STATE_").lower()
+        progress = f"{update.updated_replicas} of {update.replicas} replicas are updated"
+        yield f"Update {state.replace('_', ' ')}: {update.reason or progress}"
     if held.refused_update:
         yield f"Its last update was refused, and the order before stands: {held.refused_update}"
     if held.spending.warning:

@@ -128,6 +128,11 @@ class Meter:
             self._bill(line, 1.0, start, self._direct_since)
         self._add_cost(CLOUD, self._outcome.cloud_cost, self._direct_since - start)
 
+    def carry_over(self, charges: Mapping[Item, Charge]) -> None:
+        """Take on what an earlier controller had accrued."""
+        for item, charge in charges.items():
+            self._accruals.add(item, *charge)
+
     def pending(self, service: str) -> float:
         """In millionths."""
         return self._accruals.pending(Account(SERVICE, service))
@@ -161,7 +166,7 @@ class Meter:
         if (beyond := running - rate.planned_vcpus) > 1e-9 * running:
             if rate.handover_price is None:
                 self.startup.use(service, beyond * per_vcpu_s, end)
-            else:
+            elif rate.handover_price:
                 item = Item(Account(SERVICE, service), node, "handover", VCPU)
                 self._bill(Line(item, beyond, beyond * rate.handover_price), 1.0, start, end)
         if not rate.planned_vcpus:

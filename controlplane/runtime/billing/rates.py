@@ -49,7 +49,7 @@ def node_rates(
     planned = outcome.nodes.get(node)
     active = planned is not None and planned.active
     tenants = outcome.tenants[node] if active else {}
-    assigned = {assignment.service: assignment.vcpus for assignment in state.assignments}
+    assigned = {a.service: a.vcpus + a.beside.vcpus for a in state.assignments}
     services = {}
     for service in {**tenants, **assigned}:
         held, vcpus = tenants.get(service), assigned.get(service, 0.0)

@@ -1,1 +1,1 @@
-"""One pool's epochs: the loop, its snapshots, handovers, traffic splits and quotes."""
+"""One pool's epochs: the loop, its snapshots, admission and quotes."""

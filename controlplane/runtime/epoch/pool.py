@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import sqlalchemy as sa
 
+from controlplane.runtime.billing import carried
 from controlplane.runtime.billing.spending import period_starts
 from controlplane.runtime.clock import Clock
 from controlplane.runtime.config import Config, PoolConfig
@@ -24,6 +25,7 @@ from controlplane.runtime.orders.bidders import Bidders
 from controlplane.runtime.orders.book import Book
 from controlplane.runtime.orders.measured import MeasuredDemand
 from controlplane.runtime.orders.order import Order
+from controlplane.runtime.rollout.desired import Goal
 from controlplane.runtime.solving import jobs
 from controlplane.runtime.solving.jobs import Planner, Solution
 from controlplane.runtime.telemetry import Telemetry
@@ -83,6 +85,9 @@ class Pool:
         self._timed: list[Order] = []
         self._looked_at = self.clock.now()
         self._position = 0
+        self._promised = 0
+        """The highest epoch that a caller has been told will include its change."""
+        self._to_delete: Documents = {}
         self._planning = False
         self._early = asyncio.Event()
         self._triggers: list[asyncio.Future[Epoch | PlanningError]] = []
@@ -92,9 +97,11 @@ class Pool:
         database = self._shared.database
         await self._shared.term.write(entries.register_pool, self.name, self.config.mechanism.name)
         # On a thread, so that the lease is renewed while a large pool loads. Nobody sees it yet.
-        await asyncio.to_thread(
-            self.book.apply, await database.read(entries.read_entries, self.name)
-        )
+        stored = await database.read(entries.read_entries, self.name)
+        if unwritten := stored.pop(carried.KEY, None):
+            self.fleet.meter.carry_over(carried.from_document(unwritten))
+            self._to_delete = {carried.KEY: None}
+        await asyncio.to_thread(self.book.apply, stored)
         self._position = await database.read(entries.last_position, self.name)
         self.fleet.restore(await database.read(history.read_nodes, self.name))
         for period, start in period_starts(self.clock.unix_time()).items():
@@ -106,7 +113,7 @@ class Pool:
             self.in_force = InForce(newest[0], *restored)
             desired = self.fleet.rollout.desired
             self.fleet.meter.put_in_force(self.in_force.outcome, self.book.orders, desired, {})
-            await self._write_entries(admission.inherited_places(self.book, self.in_force))
+            await self._write(admission.inherited_places(self.book, self.in_force))
         for service, reason in self.book.unfit.items():
             fields = {"pool": self.name, "service": service, "reason": reason}
             log.warning("a stored service is left out of plans", extra=fields)
@@ -144,13 +151,17 @@ class Pool:
                     edit = await asyncio.to_thread(make_edit) if bulky else make_edit()
                     await term.write(entries.apply, self.name, edit, call, self._position)
                     self._position += len(edit.documents)
+                    before = self.book.orders.get(edit.target)
                     self.book.apply(edit.documents, edit.parsed)
+                    after = self.book.orders.get(edit.target)
+                    new_version = before and after and before.workload != after.workload
                     if edit.forgotten_node is not None:
                         self.fleet.forget(edit.forgotten_node)
                     self.watchers.announce([edit.target])
-                    if early:
+                    if early or new_version:
                         self.replan()
-                return self._last_number() + 1 + self._planning
+                self._promised = self._last_number() + 1 + self._planning
+                return self._promised
 
         return await to_the_end(write())
 
@@ -181,9 +192,10 @@ class Pool:
         for name, order in measured.items():
             if name in outcome.services:
                 self._measured.observe(order, outcome.services[name], self.fleet.nodes, now)
+        step_is_due = self.fleet.rollout.is_step_due(self.book.releases)
         if self._planning or self.error or self.timer.is_asked:
             return
-        if self.fleet.rollout.overlap_has_ended(outcome, now) or self._an_order_has_ended(now):
+        if step_is_due or self._an_order_has_ended(now):
             self.replan()
 
     def _an_order_has_ended(self, now: float) -> bool:
@@ -213,8 +225,17 @@ class Pool:
 
     async def close(self) -> None:
         """Write what has accrued since the last epoch, in one more that keeps the plan."""
-        if self._verdict and self.fleet.meter.due(self.clock.unix_time()):
-            await self._commit(self._verdict, is_new=False)
+        async with self._writing:
+            if not self.in_force:
+                return
+            epoch = self._next_epoch(self.in_force.solution)
+            charges = self.fleet.meter.due(epoch.time)
+            if not any(charge.micros for charge in charges.values()):
+                return
+            if self._verdict and self._promised < epoch.number:
+                await self._write(self._to_delete, history.Commit(epoch, None, {}, charges))
+            else:
+                await self._write({carried.KEY: carried.to_document(charges)})
 
     async def _is_repeat(self, call: Call) -> bool:
         return bool(call.request_id) and await self._shared.database.read(calls.already_done, call)
@@ -263,35 +284,30 @@ class Pool:
         self._shared.telemetry.solve_duration.labels(self.name).observe(solution.plan.seconds)
         return snapshot, solution
 
-    async def _commit(self, verdict: Verdict, is_new: bool = True) -> Epoch:
+    async def _commit(self, verdict: Verdict) -> Epoch:
         async with self._writing:
             snapshot, solution, fleet = verdict.snapshot, verdict.solution, self.fleet
             last, epoch = self.in_force, self._next_epoch(solution)
-            step = fleet.rollout.prepare(
-                epoch.number,
-                solution.outcome,
-                snapshot.orders,
-                fleet.meter.startup,
-                self.clock.now(),
-            )
+            goal = Goal(solution.outcome, snapshot.orders, snapshot.away)
+            step = fleet.rollout.prepare(epoch.number, goal, self.book.releases)
             plan = None if last and last.solution is solution else solution.stored
             charges = fleet.meter.due(epoch.time)
             commit = history.Commit(epoch, plan, fleet.unsaved(step), charges)
-            changes = admission.entries_after(verdict, self.book, epoch.time) if is_new else {}
-            await self._write_entries(changes, commit)
+            changes = self.book.record_releases(step.releases) | self._to_delete
+            changes |= admission.entries_after(verdict, self.book, epoch.time)
+            await self._write(changes, commit)
+            self._to_delete = {}
             fleet.meter.settle(charges)
             self.in_force = InForce(epoch, snapshot.scenario, solution)
             self._verdict, self._planning = verdict, False
             self._timed = list(filter(can_pass, snapshot.orders.values()))
             self.bidders.keep_only(self.book.orders)
-            fleet.put_in_force(step, commit.nodes)
+            fleet.put_in_force(step, commit.nodes, self.book.releases)
             self._shared.telemetry.moves.labels(self.name).inc(epoch.moves)
             self.watchers.announce_all()
             return epoch
 
-    async def _write_entries(
-        self, changes: Documents, commit: history.Commit | None = None
-    ) -> None:
+    async def _write(self, changes: Documents, commit: history.Commit | None = None) -> None:
         """Change the book on the pool's own account, in one transaction with an epoch."""
 
         def write(connection: sa.Connection) -> None:
@@ -301,7 +317,7 @@ class Pool:
 
         await self._shared.term.write(write)
         self._position += len(changes)
-        self.book.apply(changes)
+        self.book.apply({key: changes[key] for key in changes if key != carried.KEY})
 
     def _next_epoch(self, solution: Solution) -> Epoch:
         outcome, last, number = solution.outcome, self.in_force, self._last_number() + 1

@@ -28,6 +28,8 @@ class Snapshot:
     left_out: Mapping[str, str]
     """Why each of the others is not."""
     incumbents: Set[str]
+    away: Set[str]
+    """The nodes that are left out only for being lost or flapping."""
 
 
 class Snapshots:
@@ -63,15 +65,15 @@ class Snapshots:
         """The `steady` services keep the demand in force, whatever has been measured since."""
         mechanism, live_nodes = book.config.mechanism, self._fleet.nodes
         self._built = {name: built for name, built in self._built.items() if name in live_nodes}
-        candidates = {
-            name: self.node(book, name)
+        wanted = [
+            name
             for name in self.node_order(book)
-            if name in live_nodes
-            and live_nodes[name].usable
-            and book.scheduling(name) != Scheduling.DRAINING
-        }
+            if name in live_nodes and book.scheduling(name) != Scheduling.DRAINING
+        ]
+        candidates = {name: self.node(book, name) for name in wanted if live_nodes[name].usable}
         nodes = {name: node for name, node in candidates.items() if isinstance(node, Node)}
         cordoned = [name for name in nodes if book.scheduling(name) == Scheduling.CORDONED]
+        broken = [name for name in nodes if live_nodes[name].is_broken]
         placed = in_force[1].placements if in_force else frozenset()
         before = {b.id: b for b in mechanism.buyers(in_force[0])} if in_force else {}
         left_out, now = self._holds.of(book), self._clock.unix_time()
@@ -79,6 +81,8 @@ class Snapshots:
         buyers, incumbents = [], set()
         for name, order in orders.items():
             closed = [node for node in cordoned if (name, node) not in placed]
+            closed += (node for node in broken if name not in live_nodes[node].running)
+            closed += self.failures(book, order)
             buyer = self._buyer(order, closed, before.get(name), name in steady)
             buyer = buyer.limited_to(nodes.keys())
             if isinstance(buyer, Applicant) and book.is_incumbent(name, now):
@@ -91,16 +95,18 @@ class Snapshots:
         }
         contents = Contents(list(nodes.values()), buyers, parts)
         scenario = mechanism.assemble(book.config.frame, contents)
-        return Snapshot(scenario, orders, left_out, incumbents)
+        return Snapshot(scenario, orders, left_out, incumbents, set(wanted) - candidates.keys())
 
-    def failures(self, order: Order) -> dict[str, str]:
+    def failures(self, book: Book, order: Order) -> dict[str, str]:
         """The nodes on which this order's workload keeps failing, with the last error on each."""
-        setbacks = self._fleet.setbacks.get(order.buyer.id, {})
-        return {node: s.error for node, s in setbacks.items() if s.workload == order.workload}
+        # A new version that fails is rolled back. It must not move the one that serves.
+        release = book.releases.get(order.buyer.id)
+        version = release.stable if release and release.is_rolling else order.workload
+        return self._fleet.setbacks.errors(order.buyer.id, version)
 
     def _buyer(self, order: Order, closed: list[str], before: Buyer | None, steady: bool) -> Buyer:
         buyer = order.buyer
-        if avoided := {*closed, *self.failures(order)}:
+        if avoided := set(closed):
             avoid_nodes = tuple(sorted({*buyer.avoid_nodes, *avoided}))
             buyer = buyer.model_copy(update={"avoid_nodes": avoid_nodes})
         if order.measured:

@@ -15,12 +15,17 @@ MAX_INTERVAL_S = 600
 MAX_LABELS = 100
 MAX_TEXT = 1024
 _MAX_SEQUENCE = 2**62
+_NEXT_TO_NOTHING = 1e-6
+"""A smaller capacity counts as none, so that nothing overflows when it is divided by one."""
 _AMOUNTS = ("vcpus", "storage_gb", "load_vcpus", "max_gbps", "ingress_gbps")
 
 
 def decode_report(payload: bytes) -> Report:
     report = _decode(Report, payload)
     refuse(_problems(report))
+    for name in ("vcpus", "storage_gb"):
+        if 0 < getattr(report, name) < _NEXT_TO_NOTHING:
+            setattr(report, name, 0.0)
     return report
 
 
@@ -55,14 +60,16 @@ def _problems(report: Report) -> Iterator[Violation]:
     labels = report.labels
     if len(labels) > MAX_LABELS or any(max(len(k), len(labels[k])) > MAX_TEXT for k in labels):
         yield Violation("labels", f"at most {MAX_LABELS}, of {MAX_TEXT} characters each")
-    if max(len(report.error), len(report.driver)) > MAX_TEXT:
-        yield Violation("error" if len(report.error) > MAX_TEXT else "driver", "is too long")
+    for name in ("error", "driver", "driver_error"):
+        if len(getattr(report, name)) > MAX_TEXT:
+            yield Violation(name, "is too long")
     for index, status in enumerate(report.workloads):
         if not 0 <= status.vcpus <= MAX_AMOUNT:
             yield _not_an_amount(f"workloads[{index}].vcpus", status.vcpus)
         if not 0 <= status.load_vcpus <= MAX_AMOUNT:
             yield _not_an_amount(f"workloads[{index}].load_vcpus", status.load_vcpus)
-        if max(len(status.address), len(status.message), len(status.service)) > MAX_TEXT:
+        texts = (status.address, status.message, status.service, status.revision)
+        if max(map(len, texts)) > MAX_TEXT:
             yield Violation(f"workloads[{index}]", f"has a text of over {MAX_TEXT} characters")
 
 

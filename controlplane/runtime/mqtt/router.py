@@ -37,6 +37,8 @@ class Router:
                 self._ignore(topic_name, reason, REASONS[reason])
         except InputError as error:
             self._ignore(topic_name, "malformed", str(error))
+        except Exception as error:  # One node's message must not end the controller.
+            self._ignore(topic_name, "malformed", f"taking it in raised {error!r}")
 
     def _deliver(self, topic_name: str, payload: bytes) -> str | None:
         topic = topics.Topic.parse(topic_name)

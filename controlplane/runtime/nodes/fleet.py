@@ -2,33 +2,24 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping, Set
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 
 from controlplane.runtime.billing.meter import Meter
 from controlplane.runtime.clock import Clock
 from controlplane.runtime.config import PoolConfig
-from controlplane.runtime.epoch.rollout import Rollout, Step
-from controlplane.runtime.nodes.state import Health, LiveNode, addresses
+from controlplane.runtime.nodes.setbacks import Setback, Setbacks
+from controlplane.runtime.nodes.state import Health, LiveNode, replicas
+from controlplane.runtime.orders.releases import Release
+from controlplane.runtime.rollout.desired import Rollout, Step
+from controlplane.runtime.rollout.slots import Sight
 from controlplane.runtime.telemetry import Telemetry
 from controlplane.runtime.watchers import Watchers
 from controlplane.store.history import StoredNode
-from edgemarket.internal.messages import to_document
-from edgemarket.internal.workload import Workload
-from edgemarket.v1.agent_pb2 import DesiredState, Farewell, Report
+from edgemarket.v1.agent_pb2 import DesiredState, Farewell, Report, WorkloadStatus
 
 log = logging.getLogger(__name__)
 
 RESEND_AFTER_S = 3.0
-
-
-@dataclass(frozen=True)
-class Setback:
-    """A workload that kept failing on a node."""
-
-    workload: Workload
-    error: str
-    until: float
 
 
 class Fleet:
@@ -53,13 +44,11 @@ class Fleet:
         self._reports = telemetry.reports.labels(config.name)
         self._ack_duration = telemetry.ack_duration.labels(config.name)
         self.nodes: dict[str, LiveNode] = {}
-        self.rollout = Rollout(config, self.nodes)
         self.meter = Meter(clock, config.terms.free_startup_s)
-        self.setbacks: dict[str, dict[str, Setback]] = {}
-        """By service, then node."""
+        self.rollout = Rollout(config, self.nodes, self.meter.startup, clock)
+        self.setbacks = Setbacks()
         self._due_at = -math.inf
         """No node's `due_at` is earlier, so most ticks need look at none."""
-        self._hosts: dict[str, set[str]] = {}
         self._stored: dict[str, str] = {}
         self._sent_at: dict[str, float] = {}
         self._committed_at: dict[str, float] = {}
@@ -67,14 +56,9 @@ class Fleet:
     def restore(self, stored: Mapping[str, StoredNode]) -> None:
         now = self._clock.now()
         for node, row in stored.items():
-            self.nodes[node] = live = LiveNode.restore(row.known, self._patience, now)
-            self.rollout.desired[node] = DesiredState.FromString(row.desired)
+            self.nodes[node] = LiveNode.restore(row.known, self._patience, now)
+            self.rollout.restore(node, DesiredState.FromString(row.desired))
             self._stored[node] = row.known
-            self._rehost(node, (), live.running)
-
-    def hosts(self, service: str) -> Set[str]:
-        """The nodes on which a service is ready."""
-        return self._hosts.get(service, frozenset())
 
     def on_report(self, node: str, report: Report) -> str | None:
         """Returns why the report is ignored, if it is."""
@@ -86,7 +70,7 @@ class Fleet:
             log.info("a node joined", extra={"pool": self._pool, "node": node})
             self._replan()
         health, running, last = live.health, live.running, live.report
-        stayed_connected = live.connected
+        stayed_connected, was_broken = live.connected, live.is_broken
         if ignored := live.hear(report, now):
             return ignored
         self._reports.inc()
@@ -96,10 +80,13 @@ class Fleet:
             self.meter.interrupt(node)
         self.meter.confirm(node, report.applied_sequence, live.holdings, stayed_connected)
         self._note_health(node, health)
-        if live.running is not running and addresses(live.running) != addresses(running):
-            self._rehost(node, running, live.running)
-        if report.error and (last is None or last.error != report.error):
-            fields = {"pool": self._pool, "node": node, "error": report.error}
+        if live.running is not running and replicas(live.running) != replicas(running):
+            self._watchers.announce({*running, *live.running})
+        if live.is_broken != was_broken:
+            self._replan()
+        error = report.error or report.driver_error
+        if error and (last is None or error not in (last.error, last.driver_error)):
+            fields = {"pool": self._pool, "node": node, "error": error}
             log.warning("an agent reports an error", extra=fields)
         self._follow_up(node, report, now)
         return None
@@ -118,12 +105,9 @@ class Fleet:
                 live.tick(now)
                 self._note_health(node, health)
                 if live.health is Health.LOST and health is not Health.LOST:
-                    self._rehost(node, running, ())
+                    self._watchers.announce(running)
                     self.meter.interrupt(node)
-        for service, by_node in list(self.setbacks.items()):
-            self.setbacks[service] = {n: s for n, s in by_node.items() if s.until > now}
-            if not self.setbacks[service]:
-                del self.setbacks[service]
+        self.setbacks.expire(now)
 
     def forgive(self, since: float, grace_s: float) -> None:
         for node, live in self.nodes.items():
@@ -141,15 +125,18 @@ class Fleet:
                 rows[node] = StoredNode(known, desired.SerializeToString())
         return rows
 
-    def put_in_force(self, step: Step, saved: Mapping[str, StoredNode]) -> None:
+    def put_in_force(
+        self, step: Step, saved: Mapping[str, StoredNode], releases: Mapping[str, Release]
+    ) -> None:
         now = self._clock.now()
         self._stored |= {node: row.known for node, row in saved.items()}
-        repeats = self.rollout.outcome is step.outcome
-        self.rollout.adopt(step)
+        goal, last = step.goal, self.rollout.goal
+        repeats = last and last.outcome is goal.outcome
+        self.rollout.adopt(step, releases)
         desired = self.rollout.desired
         affected = {n: desired[n] for n in (*step.changed, *step.handover_prices)}
         self.meter.put_in_force(
-            step.outcome, step.orders, affected if repeats else desired, step.handover_prices
+            goal.outcome, goal.orders, affected if repeats else desired, step.handover_prices
         )
         self._committed_at |= dict.fromkeys(step.changed, now)
         self.publish(step.changed)
@@ -162,9 +149,11 @@ class Fleet:
 
     def forget(self, node: str) -> None:
         if live := self.nodes.pop(node, None):
-            self._rehost(node, live.running, ())
-        for by_node in (self.rollout.desired, self._stored, self._sent_at, self._committed_at):
+            self._watchers.announce(live.running)
+        for by_node in (self._stored, self._sent_at, self._committed_at):
             by_node.pop(node, None)
+        self.rollout.forget(node)
+        self.setbacks.clear(node)
         self.meter.forget(node)
         self._send(node, None)
 
@@ -181,15 +170,6 @@ class Fleet:
             self._watchers.announce(live.running)
             self._replan()
 
-    def _rehost(self, node: str, before: Iterable[str], after: Iterable[str]) -> None:
-        for service in before:
-            self._hosts[service].discard(node)
-            if not self._hosts[service]:
-                del self._hosts[service]
-        for service in after:
-            self._hosts.setdefault(service, set()).add(node)
-        self._watchers.announce({*before, *after})
-
     def _follow_up(self, node: str, report: Report, now: float) -> None:
         desired = self.rollout.desired.get(node)
         if desired is None:
@@ -202,21 +182,19 @@ class Fleet:
         else:
             if node in self._committed_at:
                 self._ack_duration.observe(now - self._committed_at.pop(node))
-            for status in report.workloads:
-                if status.failures >= self._patience.failure_limit and (
-                    status.service not in self.nodes[node].running
-                ):
-                    self._set_back(node, status.service, status.message, now)
+            for status in () if report.driver_error else report.workloads:
+                if status.failures >= self._patience.failure_limit:
+                    self._set_back(node, status, now)
 
-    def _set_back(self, node: str, service: str, error: str, now: float) -> None:
-        assignment = self.rollout.assignment(node, service)
-        if assignment is None:
+    def _set_back(self, node: str, status: WorkloadStatus, now: float) -> None:
+        service = status.service
+        slot = self.rollout.slots.get(service, {}).get(node)
+        version = slot.version(status.revision) if slot else None
+        if not (slot and version) or Sight(service, self.nodes).ready(node, slot, version):
             return
-        workload = Workload(**to_document(assignment.workload))
-        known = self.setbacks.setdefault(service, {}).get(node)
-        if known is None or known.workload != workload:
-            self.setbacks[service][node] = Setback(workload, error, now + self._patience.avoid_s)
-            fields = {"pool": self._pool, "node": node, "service": service, "error": error}
+        setback = Setback(version, status.message, now + self._patience.avoid_s)
+        if self.setbacks.add(service, node, setback):
+            fields = {"pool": self._pool, "node": node, "service": service, "error": status.message}
             log.warning("a placement keeps failing and will be planned around", extra=fields)
             self._watchers.announce([service])
             self._replan()

@@ -5,6 +5,7 @@ Times are the controller's monotonic clock. An agent's own clock is never consul
 
 import json
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -29,13 +30,19 @@ class Health(StrEnum):
     FLAPPING = "flapping"
 
 
+class Replica(NamedTuple):
+    revision: str
+    number: int
+    address: str
+
+
 @dataclass(slots=True)
 class Running:
     """The ready replicas of one service."""
 
     vcpus: float = 0.0
     load_vcpus: float = field(default=0.0, compare=False)
-    addresses: tuple[str, ...] = ()
+    replicas: tuple[Replica, ...] = ()
 
 
 class Holding(NamedTuple):
@@ -51,7 +58,7 @@ class LiveNode:
     def __init__(self, patience: Patience, now: float) -> None:
         self._patience = patience
         self.facts = Facts(0.0, 0.0, 0.0)
-        self.running: Mapping[str, Running] = {}
+        self.running: dict[str, Running] = {}
         """Replaced when anything changes but loads, which are updated in place."""
         self.holdings: Mapping[str, Holding] = {}
         self.report: Report | None = None
@@ -66,6 +73,7 @@ class LiveNode:
         self._held_out = False
         self._drops: list[float] = []
         self._foreign_vcpus = 0.0
+        self._blind_since: float | None = None
         self._counters: dict[str, int] = {}
         self._known: tuple[object, str] = (None, "")
 
@@ -84,6 +92,12 @@ class LiveNode:
     @property
     def connected(self) -> bool:
         return self._silent_since is None
+
+    @property
+    def is_broken(self) -> bool:
+        """Whether its driver has been out of order for as long as it takes to lose a node."""
+        since = self._blind_since
+        return since is not None and self._reported_at - since > self._patience.lost_after_s
 
     @property
     def longest_gap_s(self) -> float:
@@ -109,6 +123,8 @@ class LiveNode:
         self._silent_since, self._lost = None, False
         self._reported_at = self._heard_at = now
         self._interval_s = report.interval_s
+        if not report.driver_error or self._blind_since is None:
+            self._blind_since = now if report.driver_error else None
         running, own_load_vcpus = _running(report)
         if running != self.running:
             self.running = running
@@ -189,7 +205,7 @@ class LiveNode:
             "facts": vars(self.facts),
             "health": Health.READY if self.usable else self.health,
             "interval_s": self._interval_s,
-            "addresses": addresses(self.running),
+            "replicas": replicas(self.running),
         }
         if known != self._known[0]:
             self._known = (known, json.dumps(known, sort_keys=True))
@@ -200,7 +216,12 @@ class LiveNode:
         stored = json.loads(known)
         live = cls(patience, now)
         live.facts = Facts(**stored["facts"])
-        live.running = {s: Running(addresses=tuple(a)) for s, a in stored["addresses"].items()}
+        ready = stored.get("replicas") or {  # Release 0.1.0 kept only the addresses.
+            service: [("", *each) for each in enumerate(addresses or [""])]
+            for service, addresses in stored.get("addresses", {}).items()
+        }
+        for service, each in ready.items():
+            live.running |= {service: Running(replicas=tuple(Replica(*r) for r in each))}
         live._interval_s = stored["interval_s"]
         live._foreign_vcpus = live.facts.capacity_vcpus - live.facts.vcpus
         if stored["health"] == Health.LOST:
@@ -210,13 +231,14 @@ class LiveNode:
         return live
 
 
-def addresses(running: Mapping[str, Running]) -> dict[str, tuple[str, ...]]:
-    return {service: replicas.addresses for service, replicas in running.items()}
+def replicas(running: Mapping[str, Running]) -> dict[str, tuple[Replica, ...]]:
+    return {service: ready.replicas for service, ready in running.items()}
 
 
 def _running(report: Report) -> tuple[dict[str, Running], float]:
     """What is ready, and the load of all workloads, ready or not."""
     services: dict[str, Running] = {}
+    ready: dict[str, list[Replica]] = defaultdict(list)
     load_vcpus = 0.0
     for status in report.workloads:
         load_vcpus += status.load_vcpus
@@ -224,8 +246,9 @@ def _running(report: Report) -> tuple[dict[str, Running], float]:
             running = services.setdefault(status.service, Running())
             running.vcpus += status.vcpus
             running.load_vcpus += status.load_vcpus
-            if status.address:
-                running.addresses += (status.address,)
+            ready[status.service].append(Replica(status.revision, status.replica, status.address))
+    for service, each in ready.items():
+        services[service].replicas = tuple(each)
     return services, load_vcpus
 
 

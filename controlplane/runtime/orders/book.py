@@ -8,12 +8,14 @@ from typing import Any
 
 from controlplane.mechanisms.contents import Part
 from controlplane.runtime.config import Limits, PoolConfig
-from controlplane.runtime.errors import DeniedError, NotFoundError, OverLimitError
+from controlplane.runtime.errors import DeniedError, NotFoundError, NotNowError, OverLimitError
 from controlplane.runtime.nodes.facts import settings_problems
 from controlplane.runtime.orders.order import Order, read_order
 from controlplane.runtime.orders.places import ONE_WAY, PLACE, UNDO, Places, undo_key
+from controlplane.runtime.orders.releases import RELEASE, Release
 from controlplane.store.entries import Document, Documents, Edit, Key
 from edgemarket.internal.schema import InputError, Violation, duplicates, parse, refuse
+from edgemarket.internal.workload import Workload
 
 BUYER = "buyer"
 NODE = "node"
@@ -50,6 +52,7 @@ class Book:
     terms: dict[str, Document] = field(default_factory=dict)
     """What an operator had set on orders that their owners withdrew, for when they return."""
     parts: dict[str, dict[str, Part]] = field(default_factory=dict)
+    releases: dict[str, Release] = field(default_factory=dict)
     places: Places = field(default_factory=Places)
 
     def __post_init__(self) -> None:
@@ -62,7 +65,7 @@ class Book:
 
     def copy(self) -> "Book":
         parts = {kind: dict(parts) for kind, parts in self.parts.items()}
-        names = ("orders", "measured", "unfit", "nodes", "budget_caps", "terms")
+        names = ("orders", "measured", "unfit", "nodes", "budget_caps", "terms", "releases")
         plain: dict[str, Any] = {name: dict(getattr(self, name)) for name in names}
         return replace(self, parts=parts, places=self.places.copy(), **plain)
 
@@ -74,6 +77,8 @@ class Book:
                 _set(self.nodes, key, None if document is None else NodeEntry(**document))
             elif kind in (PLACE, UNDO):
                 self.places.apply(kind, key, document)
+            elif kind == RELEASE:
+                _set(self.releases, key, parse(Release, document) if document else None)
             elif kind == TERMS:
                 _set(self.terms, key, document)
             elif kind == BUDGET_CAP:
@@ -165,7 +170,11 @@ class Book:
                 if getattr(order.buyer, field_name) != getattr(unchanged.buyer, field_name):
                     raise DeniedError(f"{field_name}: only an operator can change it")
             order = unchanged
-        refuse(order.buyer.problems_in(self.config.frame, nodes))
+        frame = self.config.frame
+        # A node that has been removed since the order named it is no fault of this change.
+        stale = set(old.buyer.problems_in(frame, nodes)) if old else set()
+        stale -= set(old.buyer.limited_to(nodes).problems_in(frame, nodes)) if old else set()
+        refuse(problem for problem in order.buyer.problems_in(frame, nodes) if problem not in stale)
         cap = self.budget_caps.get(name)
         refuse(
             Violation(path, f"is over the cap of {cap} that the operator has set")
@@ -177,6 +186,30 @@ class Book:
         changes = {(BUYER, name): dict(order.document)} | self._to_be_judged(name, [(BUYER, name)])
         return Edit(name, changes, _summary(self._operator_fields(document)))
 
+    def roll_back(self, name: str) -> Edit:
+        self.order(name)
+        if name not in self.releases or (version := self.releases[name].way_back) is None:
+            raise NotNowError(f"{name!r} has no earlier version to go back to")
+        changes = self._with_workload(name, version)
+        return Edit(name, changes | self._to_be_judged(name, changes))
+
+    def record_releases(self, releases: Mapping[str, Release]) -> Documents:
+        """An order whose update was given up gets its old workload back, unless it has a newer."""
+        changes: Documents = {}
+        for name, release in releases.items():
+            if name in self.orders:
+                changes[RELEASE, name] = release.model_dump(mode="json", exclude_defaults=True)
+                if (
+                    release.wanted
+                    and release.wanted != release.newest == self.orders[name].workload
+                ):
+                    changes |= self._with_workload(name, release.wanted)
+        return changes
+
+    def _with_workload(self, name: str, workload: Workload) -> Documents:
+        document = workload.model_dump(mode="json", exclude_defaults=True)
+        return {(BUYER, name): {**self.orders[name].document, "workload": document}}
+
     def withdraw_order(self, name: str, by_operator: bool = True) -> Edit:
         """An owner cannot shed what an operator has set by withdrawing and coming back."""
         terms = self._operator_fields(self.order(name).document)
@@ -186,7 +219,9 @@ class Book:
             for key, part in parts.items()
             if part.owner == name
         ]
-        changes: Documents = dict.fromkeys([(BUYER, name), *owned]) | self.places.forget(name)
+        changes: Documents = dict.fromkeys(
+            [(BUYER, name), (RELEASE, name), *owned]
+        ) | self.places.forget(name)
         return Edit(name, changes | {(TERMS, name): terms if terms and not by_operator else None})
 
     def put_parts(

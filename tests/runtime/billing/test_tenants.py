@@ -32,15 +32,15 @@ async def paid(pool, name="a"):
 
 async def test_a_process_that_never_listens_is_billed_however_its_port_changes(pool):
     for port in range(1, 37):
-        await pool.put(tenant("deaf", port))
+        await pool.put(tenant(f"deaf{port}", port))
         await pool.run(100)
     assert await paid(pool) == pytest.approx(1, abs=0.01)
 
 
 async def test_a_workload_that_never_runs_gets_one_allowance_even_if_it_withdraws(pool):
-    for port in range(1, 37):
-        await pool.put(tenant("crashes", port))
-        await pool.run(200)
+    for port in range(1, 49):
+        await pool.put(tenant(f"crashes{port}", port))
+        await pool.run(150)
         await pool.withdraw("a")
     assert await paid(pool) == pytest.approx(2 - (600 + 50) / HOUR, abs=0.02)
 
@@ -48,13 +48,15 @@ async def test_a_workload_that_never_runs_gets_one_allowance_even_if_it_withdraw
 async def test_moving_back_and_forth_earns_no_more_free_capacity_than_the_allowance(pool):
     held_vcpu_s = 0
     for turn in range(60):
-        await pool.put(tenant("deaf", on=[("n1", "n2")[turn % 2]]))
+        new, old = ("n1", "n2") if turn % 2 else ("n2", "n1")
+        pool.nodes[new].start_s, pool.nodes[old].start_s = 100, 0  # It is slow on purpose.
+        await pool.put(tenant(on=[new]))
         for _ in range(12):
             await pool.run(10)
             held = [a.vcpus for node in pool.nodes.values() for a in node.desired.assignments]
             held_vcpu_s += 10 * sum(held)
     charged = await paid(pool)
-    assert charged <= 2
+    assert charged <= 2 < held_vcpu_s / 10 / HOUR
     assert held_vcpu_s / 10 - charged * HOUR <= 600 + 50 + 180
 
 
@@ -95,7 +97,7 @@ async def test_a_bid_too_small_to_bill_is_told_the_least_and_a_sliver_is_not_run
     await pool.run(20)
     assert pool.placement("a").allocations["n1"].spot_vcpus == pytest.approx(10)
     await pool.put(Service(id="rich", bid=Bid(budget=1, values={"n1": 1})))
-    await pool.run(20)
+    await pool.run(40)
     assert [held.service for held in pool.nodes["n1"].desired.assignments] == ["rich"]
     assert pool.placement("a").payment == 0
 

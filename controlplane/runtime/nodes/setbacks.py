@@ -1,0 +1,47 @@
+"""Placements that plans avoid for a while, because the workload kept failing there."""
+
+from dataclasses import dataclass
+
+from edgemarket.internal.workload import Workload
+
+
+@dataclass(frozen=True)
+class Setback:
+    workload: Workload
+    error: str
+    until: float
+
+
+class Setbacks:
+    def __init__(self) -> None:
+        self._by_service: dict[str, dict[str, Setback]] = {}
+
+    def __len__(self) -> int:
+        return sum(map(len, self._by_service.values()))
+
+    def add(self, service: str, node: str, setback: Setback) -> bool:
+        """Whether it is news."""
+        known = self._by_service.setdefault(service, {}).get(node)
+        if is_new := known is None or known.workload != setback.workload:
+            self._by_service[service][node] = setback
+        return is_new
+
+    def errors(self, service: str, workload: Workload | None) -> dict[str, str]:
+        """By node, for one version of a service."""
+        setbacks = self._by_service.get(service, {})
+        return {node: s.error for node, s in setbacks.items() if s.workload == workload}
+
+    def on(self, node: str) -> dict[str, Setback]:
+        return {service: own[node] for service, own in self._by_service.items() if node in own}
+
+    def clear(self, node: str, service: str = "") -> None:
+        for name in self.on(node):
+            if service in ("", name):
+                del self._by_service[name][node]
+
+    def expire(self, now: float) -> None:
+        self._by_service = {
+            service: current
+            for service, own in self._by_service.items()
+            if (current := {node: s for node, s in own.items() if s.until > now})
+        }

@@ -1,0 +1,44 @@
+"""The versions of a service's workload, from its first update on. The book stores them."""
+
+from enum import StrEnum
+
+from edgemarket.internal.schema import Model
+from edgemarket.internal.workload import Workload
+
+RELEASE = "release"
+
+
+class UpdateState(StrEnum):
+    ROLLING = "rolling"
+    DONE = "done"
+    ROLLED_BACK = "rolled_back"
+
+
+class Release(Model):
+    state: UpdateState
+    stable: Workload | None = None
+    """The version that the service has settled on."""
+    newest: Workload | None = None
+    """The version that the latest update was to."""
+    proven: bool = False
+    """Whether one replica of `newest` has stayed healthy for long enough."""
+    previous: Workload | None = None
+    """The stable version before this one."""
+    reason: str = ""
+
+    @property
+    def is_rolling(self) -> bool:
+        return self.state is UpdateState.ROLLING
+
+    @property
+    def wanted(self) -> Workload | None:
+        return self.newest if self.is_rolling else self.stable
+
+    @property
+    def on_trial(self) -> bool:
+        return self.is_rolling and not self.proven
+
+    @property
+    def way_back(self) -> Workload | None:
+        """What its owner gets by rolling back."""
+        return self.stable if self.is_rolling else self.previous

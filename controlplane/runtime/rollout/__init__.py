@@ -1,0 +1,13 @@
+"""Takes the nodes from what they run to what the plan says, and makes before it breaks.
+
+A `Slot` is one service on one node. Each epoch takes every slot one step on:
+
+1. `moves` keeps a slot that the plan has dropped or shrunk, until its successors are healthy and
+   its clients have had time to leave.
+2. `updates` starts a service's new version beside the old one, first on one node, and swaps the two
+   when it is healthy. If it fails, the `Release` goes back to the old version.
+3. `room` finds the vCPUs for all that runs beyond the plan, without overfilling a node.
+4. `desired` writes each node's desired state. Between epochs it says when the next step is due.
+
+`traffic` needs no epoch: it follows the slots in force and the nodes' latest reports.
+"""

@@ -1,0 +1,241 @@
+"""From a plan to each node's desired state, one step in each epoch."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field, replace
+
+from controlplane.mechanisms.outcome import Allocation, Outcome
+from controlplane.runtime.billing.allowance import Allowance
+from controlplane.runtime.clock import Clock
+from controlplane.runtime.config import PoolConfig
+from controlplane.runtime.nodes.state import LiveNode
+from controlplane.runtime.orders.order import Order
+from controlplane.runtime.orders.releases import Release
+from controlplane.runtime.rollout import moves
+from controlplane.runtime.rollout.room import SHRUNK, Claim, share_out
+from controlplane.runtime.rollout.slots import Role, Sight, Slot, Slots, Stopwatches
+from controlplane.runtime.rollout.updates import Updater
+from edgemarket.internal.messages import to_message
+from edgemarket.internal.workload import Workload
+from edgemarket.v1 import service_pb2
+from edgemarket.v1.agent_pb2 import Assignment, Beside, DesiredState
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the nodes should come to run."""
+
+    outcome: Outcome
+    orders: Mapping[str, Order]
+    away: Set[str]
+    """The nodes that the plan left out for being lost or flapping."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """What an epoch changes. It takes effect once it is committed."""
+
+    goal: Goal
+    slots: Mapping[str, Slots]
+    """By service."""
+    releases: dict[str, Release] = field(default_factory=dict)
+    """Those that have changed."""
+    changed: dict[str, DesiredState] = field(default_factory=dict)
+    handover_prices: dict[str, dict[str, float]] = field(default_factory=dict)
+    """By node and service: what a vCPU beyond the plan's costs, where it is no longer free."""
+
+
+class Rollout:
+    def __init__(
+        self, config: PoolConfig, nodes: Mapping[str, LiveNode], free: Allowance, clock: Clock
+    ) -> None:
+        self._config = config
+        self._nodes = nodes
+        self._free = free
+        self._clock = clock
+        self.desired: dict[str, DesiredState] = {}
+        self.slots: dict[str, dict[str, Slot]] = {}
+        """Those in force, by service and node."""
+        self.goal: Goal | None = None
+        self._busy: dict[str, Stopwatches] = {}
+        """The services that have further steps to take."""
+
+    def restore(self, node: str, state: DesiredState) -> None:
+        self.desired[node] = state
+        for assignment in state.assignments:
+            self.slots.setdefault(assignment.service, {})[node] = Slot.restore(assignment)
+
+    def forget(self, node: str) -> None:
+        self.desired.pop(node, None)
+        for slots in self.slots.values():
+            slots.pop(node, None)
+
+    def is_acknowledged(self, node: str) -> bool:
+        report, state = self._nodes[node].report, self.desired.get(node)
+        return bool(report and state and report.applied_sequence == state.sequence)
+
+    def is_step_due(self, releases: Mapping[str, Release]) -> bool:
+        """Whether an epoch would change something, even with the same plan."""
+        due = False
+        if self.goal:
+            for service in self._busy:  # Each look also keeps the service's stopwatches going.
+                release = releases.get(service)
+                due |= self._next(service, self.goal, release) != (self.slots[service], release)
+        return due
+
+    def prepare(self, epoch: int, goal: Goal, releases: Mapping[str, Release]) -> Step:
+        last = self.goal
+        repeats = last and goal.outcome is last.outcome and goal == last and not self._busy
+        # An agent can be ahead of a controller that was restored from a backup.
+        unnumbered = [
+            node
+            for node in self._nodes
+            if node not in self.desired or self._applied(node) > self.desired[node].sequence
+        ]
+        if repeats and not unnumbered:
+            return Step(goal, self.slots)
+        slots, new_releases = {}, {}
+        by_node: dict[str, dict[str, Slot]] = defaultdict(dict)
+        for service in sorted(goal.orders):
+            slots[service], release = self._next(service, goal, releases.get(service))
+            if release and release != releases.get(service):
+                new_releases[service] = release
+            for node, slot in slots[service].items():
+                by_node[node][service] = slot
+        step = Step(goal, slots, new_releases)
+        spare_budgets: dict[str, float] = {}
+        for node in self._nodes:
+            old, planned = self.desired.get(node) or DesiredState(), goal.outcome.nodes.get(node)
+            state = DesiredState(
+                sequence=old.sequence,
+                epoch=old.epoch,
+                active=bool(planned and planned.active),
+                assignments=self._assignments(node, by_node[node], step, spare_budgets),
+                **(planned.details if planned else {}),
+            )
+            if state != old or not 0 < old.sequence >= self._applied(node):
+                state.sequence, state.epoch = max(epoch, self._next_sequence(node)), epoch
+                step.changed[node] = state
+        return step
+
+    def adopt(self, step: Step, releases: Mapping[str, Release]) -> None:
+        orders = dict(step.goal.orders)
+        for service, release in step.releases.items():  # It may have been rolled back.
+            orders[service] = replace(orders[service], workload=release.wanted)
+        self.goal = replace(step.goal, orders=orders)
+        self.desired |= step.changed
+        if step.slots is self.slots:
+            return
+        self.slots = {service: dict(slots) for service, slots in step.slots.items()}
+        self._busy = {
+            service: self._busy.get(service) or Stopwatches()
+            for service, slots in self.slots.items()
+            if (service in releases and releases[service].is_rolling)
+            or any(_is_unsettled(slot, orders[service].workload) for slot in slots.values())
+        }
+
+    def _applied(self, node: str) -> int:
+        report = self._nodes[node].report
+        return report.applied_sequence if report else 0
+
+    def _next_sequence(self, node: str) -> int:
+        sequence = self.desired[node].sequence if node in self.desired else 0
+        return max(sequence, self._applied(node)) + 1
+
+    def _next(
+        self, service: str, goal: Goal, release: Release | None
+    ) -> tuple[dict[str, Slot], Release | None]:
+        patience, before = self._config.patience, self.slots.get(service, {})
+        sight, watches = Sight(service, self._nodes), self._busy.get(service) or Stopwatches()
+        watches.look_again(self._clock.now())
+        updater = Updater(sight, watches, patience, self._next_sequence)
+        release = updater.release(release, goal.orders[service].workload, before)
+        wanted = release.wanted if release else goal.orders[service].workload
+        on_trial = bool(release and release.on_trial)
+        first = release.stable if release and on_trial else wanted
+        planned = {
+            node: slot if node in before else replace(slot, since=self._next_sequence(node))
+            for node, slot in moves.planned_slots(
+                service, goal.outcome, before, Slot(first, 0.0)
+            ).items()
+            if node in self._nodes  # It may have been removed during the solve.
+        }
+        slots = moves.with_handovers(planned, before, goal.away, sight, watches, patience)
+        return updater.slots(slots, wanted, on_trial), release
+
+    def _assignments(
+        self, node: str, slots: Mapping[str, Slot], step: Step, spare_budgets: dict[str, float]
+    ) -> list[Assignment]:
+        old = {a.service: a for a in self.desired[node].assignments} if node in self.desired else {}
+        if node in step.goal.away:
+            if slots:
+                step.handover_prices[node] = dict.fromkeys(slots, 0.0)
+            return [old[service] for service in slots]
+        tenants = step.goal.outcome.tenants.get(node, {})
+        if all(slot.role is Role.PLANNED and not slot.beside for slot in slots.values()):
+            return [_assignment(service, slot, slot.vcpus) for service, slot in slots.items()]
+        claims = {}
+        for service, slot in slots.items():
+            held = tenants.get(service, Allocation())
+            had = old[service].vcpus + old[service].beside.vcpus if service in old else 0.0
+            wanted = max(0.0, slot.vcpus * (1 + slot.beside_replicas / slot.replicas) - held.vcpus)
+            if wanted and self._free.left_s(service, self._clock.now()) <= 0:
+                wanted = self._affordable(node, service, slot, wanted, step, spare_budgets)
+            growth = max(0.0, held.vcpus - had)
+            claims[service] = Claim(held.posted_vcpus, held.spot_vcpus, growth, wanted, slot.posted)
+        share_out(self._nodes[node].facts.vcpus, claims, self._config.terms.least_vcpus)
+        return [
+            _assignment(service, slot, claims[service].vcpus, draining=service not in tenants)
+            for service, slot in slots.items()
+            if claims[service].vcpus > 0
+        ]
+
+    def _affordable(
+        self,
+        node: str,
+        service: str,
+        slot: Slot,
+        wanted: float,
+        step: Step,
+        spare_budgets: dict[str, float],
+    ) -> float:
+        """With its allowance used up, a service gets what the rest of its budget pays for."""
+        budget = sum(step.goal.orders[service].buyer.budgets().values())
+        spare = spare_budgets.get(service, max(0.0, budget - step.goal.outcome.payment(service)))
+        paid = min(spare, wanted * slot.price)
+        spare_budgets[service] = spare - paid
+        least = min(wanted, self._config.terms.least_vcpus)
+        vcpus = max(paid / slot.price if slot.price else 0.0, least)
+        step.handover_prices.setdefault(node, {})[service] = paid / vcpus if vcpus else 0.0
+        return vcpus
+
+
+def _is_unsettled(slot: Slot, wanted: Workload | None) -> bool:
+    if slot.role is Role.PARKED:
+        return False
+    return slot.role is Role.KEPT or slot.released or bool(slot.beside) or slot.workload != wanted
+
+
+def _assignment(service: str, slot: Slot, vcpus: float, draining: bool = False) -> Assignment:
+    """Where two versions must share too few vCPUs, the one that serves gets most of them."""
+    assignment = Assignment(service=service, vcpus=vcpus, replicas=slot.replicas, draining=draining)
+    if slot.workload:
+        assignment.workload.CopyFrom(_message(slot.workload))
+        assignment.revision = slot.workload.revision
+    if slot.beside:
+        assignment.vcpus = min(
+            slot.vcpus, vcpus * (1 - SHRUNK * slot.beside_replicas / slot.replicas)
+        )
+        beside = Beside(
+            workload=_message(slot.beside),
+            revision=slot.beside.revision,
+            vcpus=vcpus - assignment.vcpus,
+            replicas=slot.beside_replicas,
+            draining=slot.beside_drains,
+        )
+        assignment.beside.CopyFrom(beside)
+    return assignment
+
+
+def _message(workload: Workload) -> service_pb2.Workload:
+    return to_message(service_pb2.Workload, workload.model_dump(exclude_defaults=True))

@@ -1,0 +1,128 @@
+"""One service on one node: what it should run, and what the node says of that."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from controlplane.runtime.nodes.state import LiveNode, Replica
+from edgemarket.internal.messages import to_document
+from edgemarket.internal.workload import Workload
+from edgemarket.v1 import service_pb2
+from edgemarket.v1.agent_pb2 import Assignment
+
+MAX_REPLICAS = 1000
+"""An agent runs no more of one service. Beyond that, each replica gets more vCPUs."""
+
+
+class Role(Enum):
+    PLANNED = auto()
+    KEPT = auto()
+    """It has more than the plan gives it, for a handover."""
+    PARKED = auto()
+    """Its node is lost or flapping, and is left as it is in case the next plan wants it back."""
+
+
+@dataclass(frozen=True)
+class Slot:
+    workload: Workload | None
+    vcpus: float
+    """What it would have on a node with room to spare."""
+    replicas: int = 1
+    role: Role = Role.PLANNED
+    posted: bool = False
+    price: float = 0.0
+    """These two say how its vCPUs were last sold."""
+    beside: Workload | None = None
+    beside_replicas: int = 0
+    beside_drains: bool = False
+    released: bool = False
+    """It gets no more traffic, though it is healthy, so that it can be stopped."""
+    since: int = 0
+    """The first sequence of its node that has this `workload`."""
+
+    @classmethod
+    def restore(cls, assignment: Assignment) -> "Slot":
+        beside = assignment.beside
+        return cls(
+            _workload(assignment.workload),
+            assignment.vcpus,
+            max(1, assignment.replicas),
+            Role.KEPT if assignment.draining else Role.PLANNED,
+            beside=_workload(beside.workload),
+            beside_replicas=beside.replicas,
+            beside_drains=beside.draining,
+        )
+
+    def version(self, revision: str) -> Workload | None:
+        """The one that a status with this revision is about."""
+        versions = (version for version in (self.workload, self.beside) if version)
+        return next((v for v in versions if v.revision == revision or not revision), None)
+
+
+Slots = Mapping[str, Slot]
+"""One service's, by node."""
+
+
+def _workload(message: service_pb2.Workload) -> Workload | None:
+    return Workload(**to_document(message)) if message.ByteSize() else None
+
+
+class Sight:
+    """What the nodes' reports say of one service."""
+
+    def __init__(self, service: str, nodes: Mapping[str, LiveNode]) -> None:
+        self._service = service
+        self._nodes = nodes
+
+    def ready(self, node: str, slot: Slot, version: Workload | None) -> list[Replica]:
+        """The healthy replicas of one version, as last heard."""
+        live = self._nodes[node]
+        running, revision = live.running.get(self._service), version.revision if version else ""
+        # An agent of release 0.1.0 names no revision. It runs what it has acknowledged.
+        applied = live.report is None or live.report.applied_sequence >= slot.since
+        unnamed = applied and version == slot.workload
+        replicas = running.replicas if running else ()
+        return [r for r in replicas if (r.revision == revision if r.revision else unnamed)]
+
+    def serving(self, node: str, slot: Slot) -> list[Replica]:
+        """Those that may get traffic. The version before stands in for one that has just failed."""
+        return self.ready(node, slot, slot.workload) or (
+            self.ready(node, slot, slot.beside) if slot.beside_drains else []
+        )
+
+    def is_current(self, node: str) -> bool:
+        """Whether what was last heard of the node is still true."""
+        return self._nodes[node].connected and self._nodes[node].report is not None
+
+    def can_act(self, node: str) -> bool:
+        report = self._nodes[node].report
+        return self.is_current(node) and not (report and report.driver_error)
+
+    def runs_two_versions(self, node: str) -> bool:
+        report = self._nodes[node].report
+        return bool(report and report.rolls_updates)
+
+    def failure(self, node: str, slot: Slot, version: Workload) -> str | None:
+        """The last error of a version that has failed on the node."""
+        report = self._nodes[node].report
+        if report is None or report.driver_error or report.applied_sequence < slot.since:
+            return None
+        own = (s for s in report.workloads if s.service == self._service and s.failures)
+        return next((s.message for s in own if slot.version(s.revision) == version), None)
+
+
+class Stopwatches:
+    """How long each of one service's conditions has held without a break."""
+
+    def __init__(self) -> None:
+        self._started: dict[Hashable, float] = {}
+        self._seen: dict[Hashable, float] = {}
+        self._now = 0.0
+
+    def look_again(self, now: float) -> None:
+        """A condition that is not asked about before the next look has stopped holding."""
+        self._started, self._seen, self._now = self._seen, {}, now
+
+    def has_lasted(self, seconds: float, *condition: Hashable) -> bool:
+        started = self._seen[condition] = self._started.get(condition, self._now)
+        return self._now - started >= seconds

@@ -1,0 +1,86 @@
+"""An agent as a model on the replaced clock. The start of an image's name says how it fares."""
+
+from dataclasses import dataclass, field
+
+from controlplane.runtime.clock import Clock
+from edgemarket.v1 import agent_pb2
+from edgemarket.v1.agent_pb2 import DesiredState, Report
+
+START_TIMEOUT_S = 120
+
+
+@dataclass
+class ModelNode:
+    name: str
+    vcpus: float
+    clock: Clock
+    start_s: float = 0
+    rolls_updates: bool = True
+    up: bool = True
+    """Whether it reaches the broker. Its processes run either way."""
+    engine_up: bool = True
+    boots: int = 0
+    retained: DesiredState = field(default_factory=DesiredState)
+    desired: DesiredState = field(default_factory=DesiredState)
+    processes: dict = field(default_factory=dict)
+    """When each started, by service, image and replica."""
+    counter: int = 0
+
+    def versions(self):
+        for held in self.desired.assignments:
+            yield held.service, held
+            if self.rolls_updates and held.HasField("beside"):
+                yield held.service, held.beside
+
+    def is_healthy(self, service, image, replica=0):
+        started = self.processes.get((service, image, replica))
+        if started is None or image.startswith(("crashes", "deaf")):
+            return False
+        age_s = self.clock.now() - started
+        return age_s >= self.start_s and not (
+            image.startswith("brief") and age_s > 3 + self.start_s
+        )
+
+    def report(self, interval_s):
+        self.counter, self.desired = self.counter + 1, self.retained
+        report = Report(
+            instance=f"{self.name}-{self.boots}",
+            counter=self.counter,
+            interval_s=interval_s,
+            vcpus=self.vcpus,
+            storage_gb=100,
+            applied_sequence=self.desired.sequence,
+            rolls_updates=self.rolls_updates,
+            driver_error="" if self.engine_up else "the engine is down",
+        )
+        wanted = {
+            (service, version.workload.image, replica): version
+            for service, version in self.versions()
+            for replica in range(max(1, version.replicas))
+        }
+        if self.engine_up:
+            self.processes = {key: self.processes.get(key, self.clock.now()) for key in wanted}
+        report.workloads.extend(self._status(*key, version) for key, version in wanted.items())
+        return report
+
+    def _status(self, service, image, replica, version):
+        status = agent_pb2.WorkloadStatus(
+            service=service,
+            replica=replica,
+            revision=version.revision if self.rolls_updates else "",
+            state=agent_pb2.WORKLOAD_STATE_STARTING,
+            node_fault=not self.engine_up,
+        )
+        if (service, image, replica) not in self.processes:
+            return status
+        age_s = self.clock.now() - self.processes[service, image, replica]
+        if not image.startswith("crashes"):
+            status.vcpus = version.vcpus / max(1, version.replicas)
+        if not image or self.is_healthy(service, image, replica):
+            status.state = agent_pb2.WORKLOAD_STATE_RUNNING
+            status.address = f"{self.name}/{image}/{replica}" if version.workload.port else ""
+        elif image.startswith("deaf"):
+            status.failures, status.message = int(age_s / START_TIMEOUT_S), "it never listened"
+        elif image.startswith(("crashes", "brief")) and age_s >= self.start_s:
+            status.failures, status.message = 1 + int(age_s / 100), "it exited with status 1"
+        return status
