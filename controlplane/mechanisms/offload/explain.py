@@ -68,6 +68,8 @@ def explain_service(scenario: OffloadScenario, plan: OffloadPlan, service_id: st
     apps = {app.id: app for app in scenario.applications}
     position_of("application", service_id, apps)
     app, servers = apps[service_id], plan.applications[service_id]
+    if not servers.admitted:
+        return [Table(f"Application {service_id}", ("why",), [(f"refused: {servers.reason}",)])]
     reasons: Counter[tuple[Mode, str]] = Counter()
     slacks_s = defaultdict(list)
     for user in scenario.users:

@@ -16,6 +16,8 @@ MODES: tuple[Mode, ...] = ("local", "edge", "cloud", "none")
 class Servers(Model):
     """What one application runs on."""
 
+    admitted: bool = True
+    reason: str | None = None
     edge_servers: Count
     cloud_servers: Annotated[int, Field(ge=0, le=10**60)]
     """Not a Count: a slack barely above the service time needs more than 64 bits can hold."""

@@ -78,7 +78,8 @@ def _service(
         "offload_fee": offload_fee,
     }
     return ServiceOutcome(
-        admitted=True,
+        admitted=servers.admitted,
+        reason=servers.reason or "",
         allocations={
             node: Allocation(
                 posted_vcpus=count * policy.vcpus_per_server,
@@ -176,6 +177,8 @@ def tables(scenario: OffloadScenario, plan: OffloadPlan) -> list[Table]:
             for node in scenario.nodes
         ]
         shown.append(Table("Nodes", ("node", "servers", "in use", "runs"), rows))
+    if refused := [(name, s.reason) for name, s in plan.applications.items() if not s.admitted]:
+        shown.append(Table("Refused", ("application", "reason"), refused))
     if plan.fee_curve:
         points = [(point.fee, point.profit, point.status) for point in plan.fee_curve]
         shown.append(Table("Profit by fee", ("fee", "profit", "status"), points))

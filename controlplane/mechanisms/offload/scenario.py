@@ -112,6 +112,11 @@ class OffloadScenario(Scenario):
             return self.offload.servers_on_all(self.nodes)
         return self.offload.edge_servers or 0
 
+    def may_refuse(self, app: Application) -> bool:
+        """The cloud has room for all, so a priority or an incumbent is always served."""
+        owed = app.priority > 0 or app.incumbent
+        return self.offload.admits_for_profit(self.version) and not owed
+
     def problems(self) -> Iterator[Violation]:
         yield from super().problems()
         yield from (violation.under("offload") for violation in self._policy_problems())

@@ -1,24 +1,29 @@
 """Runs a method, fits its result to the nodes, and writes the plan."""
 
 from collections.abc import Iterator
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.offload.exact.refusing import RefusingSearch
 from controlplane.mechanisms.offload.exact.search import Result, Search
 from controlplane.mechanisms.offload.model.assignment import Assignment, Split
 from controlplane.mechanisms.offload.model.placement import Edge, RunningServers
 from controlplane.mechanisms.offload.paper.heuristic import SHORT_ORDER, heuristic
+from controlplane.mechanisms.offload.paper.refusals import with_refusals
 from controlplane.mechanisms.offload.paper.tabu import tabu
 from controlplane.mechanisms.offload.plan import MODES, FeePoint, Mode, OffloadPlan, Servers
 from controlplane.mechanisms.offload.problem import Demand
+from controlplane.mechanisms.offload.reasons import reasons
 from controlplane.mechanisms.offload.scenario import OffloadScenario
 
 _SEARCH_SHARE = 0.95  # The share of the time limit to work in. More risks a late plan.
 _PLACING_S = 1e-4  # Kept back for each node and application, to put the servers on nodes.
 _PLAN_SHARE = 0.75  # The plan's share of the time. The fee curve gets the rest.
+_ADMITTING_SHARE = 0.9  # Where applications may be refused, the reasons get the rest of its time.
 _POINT_SHARES = 4  # Even shares that one point may take. More proves hard ones, but drops the last.
 _START_SHARE = 0.7  # The heuristic's share of the time before a tabu search, which gets the rest.
 
@@ -33,12 +38,15 @@ def solve(
     placing_s = _PLACING_S * (len(scenario.nodes) + len(scenario.applications))
     working = Deadline(_SEARCH_SHARE * deadline.remaining() - writing_s - placing_s)
     planning = working.share(_PLAN_SHARE) if scenario.offload.fee_curve_points else working
+    searching = planning.share(_ADMITTING_SHARE) if any(demand.optional) else planning
     if method == "auto":
         running = edge.running(previous) if previous else None
-        result = optimum(demand, edge, demand.candidate_fees(), running, planning)
+        result = optimum(demand, edge, demand.candidate_fees(), running, searching)
     else:
-        result = Result(_by_thesis(demand, edge, method, planning), None)
+        thesis = partial(_by_thesis, edge, method)
+        result = Result(with_refusals(thesis, demand, edge.room, searching), None)
     best = result.assignment
+    refusals = reasons(demand, edge.room, best, planning)
     placement = edge.place(best.edge_servers, previous)
     return OffloadPlan.model_construct(
         mechanism=scenario.mechanism,
@@ -48,10 +56,10 @@ def solve(
         bound=best.profit if result.proven else result.bound,
         fee=best.fee,
         applications={
-            split.audience.application.id: _servers(split, nodes)
-            for split, nodes in zip(best.splits, placement, strict=True)
+            split.audience.application.id: _servers(split, nodes, refusals.get(app))
+            for app, (split, nodes) in enumerate(zip(best.splits, placement, strict=True))
         },
-        users=_modes(scenario, demand, best),
+        users=_modes(scenario, demand.without(best.refused), best),
         fee_curve=tuple(_fee_curve(demand, edge, working)),
     )
 
@@ -64,22 +72,23 @@ def optimum(
     Where applications avoid different nodes, the first search may want servers that find none.
     Its bound still holds. It ignores the plan in force, so every epoch shares the nodes out alike.
     """
+    search = RefusingSearch if any(demand.optional) else Search
     if not edge.contested:
-        return Search(demand, edge.room, fees, running).run(deadline)
-    free = Search(demand, edge.room, fees, None).run(deadline.share(0.5))
+        return search(demand, edge.room, fees, running).run(deadline)
+    free = search(demand, edge.room, fees, None).run(deadline.share(0.5))
     wanted = free.assignment.edge_servers
     room = edge.share_out(wanted)
     if any(servers > most for servers, most in zip(wanted, room.each, strict=True)):
-        return Result(Search(demand, room, fees, running).run(deadline).assignment, free.bound)
+        return Result(search(demand, room, fees, running).run(deadline).assignment, free.bound)
     if running is not None:
-        steady = Search(demand, edge.room, fees, running).run(deadline)
+        steady = search(demand, edge.room, fees, running).run(deadline)
         no_worse = steady.proven or steady.assignment.profit >= free.assignment.profit
         if no_worse and edge.holds(steady.assignment.edge_servers):
             return steady
     return free
 
 
-def _by_thesis(demand: Demand, edge: Edge, method: str, deadline: Deadline) -> Assignment:
+def _by_thesis(edge: Edge, method: str, demand: Demand, deadline: Deadline) -> Assignment:
     capacity = edge.room.total
     if method.startswith("tabu"):
         start = heuristic(demand, capacity, SHORT_ORDER, deadline.share(_START_SHARE))
@@ -105,7 +114,7 @@ def _fee_curve(demand: Demand, edge: Edge, deadline: Deadline) -> Iterator[FeePo
         yield FeePoint(fee=fee, profit=result.assignment.profit, status=result.status)
 
 
-def _servers(split: Split, nodes: dict[str, int]) -> Servers:
+def _servers(split: Split, nodes: dict[str, int], refusal: str | None) -> Servers:
     app = split.audience.application
 
     def response_s(group: Indices, servers: int, service_s: float) -> float | None:
@@ -116,6 +125,8 @@ def _servers(split: Split, nodes: dict[str, int]) -> Servers:
         return service_s / max(1 - utilization, service_s / split.audience.slack_s[group[0]], 1e-15)
 
     return Servers(
+        admitted=refusal is None,
+        reason=refusal,
         edge_servers=split.edge_servers,
         cloud_servers=split.cloud_servers,
         edge_response_s=response_s(split.edge, split.edge_servers, app.edge_time_s),

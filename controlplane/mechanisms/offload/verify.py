@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Set
 from itertools import islice
 
 from controlplane.mechanisms.offload.model.choice import best_choices, slack_s
-from controlplane.mechanisms.offload.plan import OffloadPlan
+from controlplane.mechanisms.offload.plan import OffloadPlan, Servers
 from controlplane.mechanisms.offload.scenario import Application, OffloadScenario, User
 
 _ROUNDING = 1e-9
@@ -16,11 +16,13 @@ _MOST_USERS_NAMED = 20
 def verify(scenario: OffloadScenario, plan: OffloadPlan) -> list[str]:
     if faults := list(_shape_faults(scenario, plan)):
         return faults
+    payments = _payments(scenario, plan)
     return [
         *_first_few(_choice_faults(scenario, plan)),
+        *_first_few(_admission_faults(scenario, plan, payments)),
         *_response_faults(scenario, plan),
         *_capacity_faults(scenario, plan),
-        *_money_faults(scenario, plan),
+        *_money_faults(scenario, plan, payments),
     ]
 
 
@@ -49,8 +51,31 @@ def _choice_faults(scenario: OffloadScenario, plan: OffloadPlan) -> Iterator[str
     apps = {app.id: app for app in scenario.applications}
     for user in scenario.users:
         mode, best = plan.users[user.id], best_choices(user, apps[user.application], plan.fee)
-        if ("offload" if mode in ("edge", "cloud") else mode) not in best:
+        if not plan.applications[user.application].admitted:
+            if mode != "none":
+                yield f"user {user.id!r} is planned as {mode}, but its application is refused"
+        elif ("offload" if mode in ("edge", "cloud") else mode) not in best:
             yield f"user {user.id!r} is planned as {mode}, but would choose {best[-1]}"
+
+
+def _admission_faults(
+    scenario: OffloadScenario, plan: OffloadPlan, payments: dict[str, float]
+) -> Iterator[str]:
+    for_profit = scenario.offload.admits_for_profit(scenario.version)
+    for app in scenario.applications:
+        servers, name = plan.applications[app.id], f"application {app.id!r}"
+        owed = not for_profit or app.priority > 0 or app.incumbent
+        if servers.admitted:
+            paid, cost = payments[app.id], _cost(scenario, servers)
+            if not owed and paid < cost * (1 - _ROUNDING) - 1e-30:
+                yield f"{name} pays {paid:.9g} for servers that cost {cost:.9g}"
+            continue
+        if owed:
+            yield f"{name} is refused, but the pool must serve it"
+        if servers.edge_servers or servers.cloud_servers:
+            yield f"{name} is refused but has servers"
+        if not servers.reason:
+            yield f"{name} is refused without a reason"
 
 
 def _response_faults(scenario: OffloadScenario, plan: OffloadPlan) -> Iterator[str]:
@@ -109,20 +134,30 @@ def _capacity_faults(scenario: OffloadScenario, plan: OffloadPlan) -> Iterator[s
             yield f"node {name!r} runs {count} servers, and has room for {room[name]}"
 
 
-def _money_faults(scenario: OffloadScenario, plan: OffloadPlan) -> Iterator[str]:
-    policy = scenario.offload
+def _payments(scenario: OffloadScenario, plan: OffloadPlan) -> dict[str, float]:
+    """What each application's users pay over the horizon."""
     fees = {}
     for app in scenario.applications:
         fees[app.id, "none"], fees[app.id, "local"] = 0.0, app.base_fee
         fees[app.id, "edge"] = fees[app.id, "cloud"] = app.offload_fee(plan.fee)
-    revenue = math.fsum(
-        fees[user.application, plan.users[user.id]] * user.session_s / 3600
-        for user in scenario.users
-    )
-    cost = policy.horizon_hours * math.fsum(
-        s.edge_servers * policy.edge_server_cost + s.cloud_servers * policy.cloud_server_cost
-        for s in plan.applications.values()
-    )
+    paid: dict[str, list[float]] = {app.id: [] for app in scenario.applications}
+    for user in scenario.users:
+        fee = fees[user.application, plan.users[user.id]]
+        paid[user.application].append(fee * user.session_s / 3600)
+    return {name: math.fsum(amounts) for name, amounts in paid.items()}
+
+
+def _cost(scenario: OffloadScenario, servers: Servers) -> float:
+    policy = scenario.offload
+    edge = servers.edge_servers * policy.edge_server_cost
+    return policy.horizon_hours * (edge + servers.cloud_servers * policy.cloud_server_cost)
+
+
+def _money_faults(
+    scenario: OffloadScenario, plan: OffloadPlan, payments: dict[str, float]
+) -> Iterator[str]:
+    policy, revenue = scenario.offload, math.fsum(payments.values())
+    cost = math.fsum(_cost(scenario, servers) for servers in plan.applications.values())
     margin = _ROUNDING * (revenue + cost) + 1e-30
     if abs(revenue - cost - plan.profit) > margin:
         yield f"the profit is {revenue - cost}, not {plan.profit}"

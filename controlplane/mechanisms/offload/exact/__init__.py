@@ -9,4 +9,7 @@
 4. If it is on top even then, `knapsack` finds its best plan by dynamic programming.
 
 The search stops when no ceiling is above the best plan.
+
+`refusing` is the same search with refusal as one more choice for each application. Its ceilings
+come from `earnings`, which counts no application that may be refused below zero.
 """

@@ -66,10 +66,10 @@ class Menu:
         cost = self._demand.edge_cost * edge + self._demand.cloud_cost * cloud
         return Frontier(edge, cloud, cost, self._allowed[order])
 
-    def split(self, pick: int) -> Split:
-        """The users behind one entry of the frontier."""
+    def split(self, source: int) -> Split:
+        """The users behind the `source` of one entry of the frontier."""
         members = self._members
-        edge_first, on_edge = divmod(int(self.frontier.source[pick]), len(members) + 1)
+        edge_first, on_edge = divmod(source, len(members) + 1)
         if edge_first:
             return Split(self._audience, members[:on_edge], members[on_edge:])
         in_cloud = len(members) - on_edge

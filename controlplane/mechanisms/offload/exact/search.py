@@ -1,7 +1,7 @@
 """Searches the fees, the most promising first, and rules most of them out by bounds."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.offload.exact import knapsack
 from controlplane.mechanisms.offload.exact.knapsack import NOISE, Selection
-from controlplane.mechanisms.offload.exact.menu import Menu
+from controlplane.mechanisms.offload.exact.menu import Frontier, Menu
 from controlplane.mechanisms.offload.model.assignment import Assignment
 from controlplane.mechanisms.offload.model.placement import Room, RunningServers
 from controlplane.mechanisms.offload.problem import ROUNDING, Demand, running_total
@@ -40,10 +40,18 @@ class Result:
         return "optimal" if self.proven else "feasible"
 
 
-@dataclass(frozen=True)
-class _Incumbent:
-    index: int
+class Options(NamedTuple):
+    """What there is to pick from at one fee. The profit is `revenue` less the picks' costs."""
+
     menus: list[Menu]
+    frontiers: list[Frontier]
+    revenue: float
+
+
+@dataclass(frozen=True)
+class _Best:
+    index: int
+    options: Options
     picks: list[int]
     profit: float
     margin: float
@@ -66,13 +74,12 @@ class Search:
         self.kept: list[dict[int, Menu]] = [{} for _ in demand.audiences]
         self.rent = 0.0
         self.least_added_cost = np.zeros(len(demand.top_fee_by_fee))
-        self.best = _Incumbent(0, [], [], -np.inf, 0.0, 0.0)
+        self.best = _Best(0, Options([], [], 0.0), [], -np.inf, 0.0, 0.0)
 
     def run(self, deadline: Deadline) -> Result:
         self._resume()
         # With no time this first plan is the answer, so its fee is a good guess: all in the cloud.
-        in_cloud = self.demand.cloud_cost * running_total(self.demand.cloud_need_by_fee)
-        self._price(int((self.revenue - in_cloud[self.users]).argmax()), deadline)
+        self._price(int(self._profit_in_cloud().argmax()), deadline)
         while not deadline.expired():
             index = int(self.ceiling.argmax())
             if self.ceiling[index] <= self._to_beat():
@@ -85,9 +92,21 @@ class Search:
                 index = self._probe(index)
                 self._bound(index, self._menus(index))
         best = self.best
-        splits = [menu.split(pick) for menu, pick in zip(best.menus, best.picks, strict=True)]
-        assignment = Assignment.of(self.demand, float(self.fees[best.index]), splits)
+        picked = zip(best.options.frontiers, best.picks, strict=True)
+        sources = [int(frontier.source[pick]) for frontier, pick in picked]
+        assignment = self._assignment(float(self.fees[best.index]), best.options.menus, sources)
         return Result(assignment, max(assignment.profit, float(self.ceiling.max())))
+
+    def _profit_in_cloud(self) -> Floats:
+        in_cloud = self.demand.cloud_cost * running_total(self.demand.cloud_need_by_fee)
+        return self.revenue - in_cloud[self.users]
+
+    def _assignment(self, fee: float, menus: list[Menu], sources: list[int]) -> Assignment:
+        return Assignment.of(self.demand, fee, list(map(Menu.split, menus, sources)))
+
+    def _options(self, index: int) -> Options:
+        menus = self._menus(index)
+        return Options(menus, [menu.frontier for menu in menus], self.revenue.item(index))
 
     def _to_beat(self) -> float:
         """While the best plan moves servers, one that only equals it is of interest too."""
@@ -99,15 +118,15 @@ class Search:
         if self.running is None:
             return
         index = int(abs(self.fees - self.running.fee).argmin())
-        menus = self._menus(index)
-        frontiers = [menu.frontier for menu in menus]
+        options = self._options(index)
+        frontiers = options.frontiers
         picks = [
             int(frontier.edge.searchsorted(float(running), "right")) - 1
             for frontier, running in zip(frontiers, self.running.counts, strict=True)
         ]
         selection = knapsack.select(frontiers, picks)
         if selection.edge <= self.room.total:
-            self._offer(index, menus, selection)
+            self._offer(index, options, selection)
 
     def _probe(self, index: int) -> int:
         """Which fee to bound. A bound covers lower fees too, so it starts halfway up a long run."""
@@ -117,32 +136,37 @@ class Search:
 
     def _price(self, index: int, deadline: Deadline) -> None:
         """Finds the fee's own best rent and a plan that fits, and bounds it with that rent."""
-        demand, menus = self.demand, self._menus(index)
-        frontiers = [menu.frontier for menu in menus]
-        self.rent, selection = knapsack.find_rent(frontiers, self.room.total, deadline)
+        options = self._options(index)
+        self.rent, selection = knapsack.find_rent(options.frontiers, self.room.total, deadline)
         self.rents[index] = self.rent
-        self._offer(index, menus, selection)
+        self._offer(index, options, selection)
+        self._bound_all()
+        self._bound(index, options.menus)
+
+    def _bound_all(self) -> None:
+        """Bounds every fee by the least that each of its users adds to the cost, at this rent."""
+        demand = self.demand
         self.least_added_cost = np.minimum(
             (demand.edge_cost + self.rent) * demand.edge_need_by_fee,
             demand.cloud_cost * demand.cloud_need_by_fee,
         )
-        unrounded = ROUNDING * len(menus) * (demand.edge_cost + self.rent + demand.cloud_cost)
+        unrounded = ROUNDING * len(self.kept) * (demand.edge_cost + self.rent + demand.cloud_cost)
         self._cap(0, self._less_rent(running_total(self.least_added_cost)[self.users] - unrounded))
-        self._bound(index, menus)
 
     def _settle(self, index: int, deadline: Deadline) -> None:
         """Finds the fee's optimum if it is within a step of the ceiling, or lowers the ceiling.
 
         The work grows steeply with the step and the users, so the step starts short and doubles.
         """
-        menus, revenue = self._menus(index), self.revenue.item(index)
+        options = self._options(index)
+        _, frontiers, revenue = options
         ceiling, to_beat = self.ceiling.item(index), self._to_beat()
         first = max((ceiling - to_beat) * _FIRST_STEP, self.demand.cloud_cost * _LEAST_STEP)
         first = max(first * min(1.0, _FEW_USERS / (self.users.item(index) + 1)), self.best.margin)
         step = self.steps[index] = 2 * self.steps[index] if index in self.steps else first
         goal = max(to_beat, ceiling - step)
         running = self.running.counts if self.running else None
-        frontiers, rent = [menu.frontier for menu in menus], self.rents[index]
+        rent = self.rents[index]
         try:
             selection = knapsack.solve(
                 frontiers, self.room.total, rent, revenue - goal, running, deadline
@@ -150,11 +174,15 @@ class Search:
         except TimeoutError:
             return
         if selection is not None:
-            self._offer(index, menus, selection)
+            self._offer(index, options, selection)
             goal = revenue - selection.cost
-        self._cap(index, revenue - goal - NOISE * revenue)
+        self._bound_below(index, goal, revenue)
         settled = selection is not None or goal == to_beat
         self.ceiling[index] = -np.inf if settled else goal
+
+    def _bound_below(self, index: int, most_profit: float, revenue: float) -> None:
+        """A lower fee only adds users, so it costs no less than this one."""
+        self._cap(index, revenue - most_profit - NOISE * revenue)
 
     def _bound(self, index: int, menus: list[Menu]) -> None:
         """Bounds this fee and all lower ones, whose further users each add a least cost."""
@@ -172,16 +200,16 @@ class Search:
         ceiling = self.ceiling[index:]
         np.minimum(ceiling, self.revenue[index:] - least_cost, out=ceiling)
 
-    def _offer(self, index: int, menus: list[Menu], selection: Selection) -> None:
-        revenue, best = self.revenue.item(index), self.best
+    def _offer(self, index: int, options: Options, selection: Selection) -> None:
+        revenue, best = options.revenue, self.best
         profit, moves = revenue - selection.cost, 0.0
         if self.running:
-            wanted = zip(menus, selection.picks, self.running.counts, strict=True)
-            moves = sum(abs(menu.frontier.edge[pick] - now) for menu, pick, now in wanted)
+            wanted = zip(options.frontiers, selection.picks, self.running.counts, strict=True)
+            moves = sum(abs(frontier.edge[pick] - now) for frontier, pick, now in wanted)
         lead = profit - best.profit
         if lead > best.margin / 2 or (lead >= -best.margin / 2 and moves < best.moves):
             margin = EQUALLY_GOOD * (revenue + selection.cost)
-            self.best = _Incumbent(index, menus, selection.picks, profit, margin, moves)
+            self.best = _Best(index, options, selection.picks, profit, margin, moves)
 
     def _menus(self, index: int) -> list[Menu]:
         """Neighbouring fees differ in one application, so most menus are at hand."""

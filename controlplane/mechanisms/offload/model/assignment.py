@@ -20,6 +20,10 @@ class Split:
     edge: Indices
     cloud: Indices
 
+    @classmethod
+    def of_nobody(cls, audience: Audience) -> Self:
+        return cls(audience, audience.users[:0], audience.users[:0])
+
     @cached_property
     def edge_servers(self) -> int:
         return _servers(self.edge, self.audience.edge_need)
@@ -47,13 +51,15 @@ class Assignment:
     splits: Sequence[Split]
     revenue: float
     cost: float
+    refused: frozenset[int]
 
     @classmethod
     def of(cls, demand: Demand, fee: float, splits: Sequence[Split]) -> Self:
         edge = sum(split.edge_servers for split in splits)
         cloud = sum(split.cloud_servers for split in splits)
         revenue = float(demand.revenue(np.array([fee]))[0])
-        return cls(fee, splits, revenue, demand.edge_cost * edge + demand.cloud_cost * cloud)
+        cost = demand.edge_cost * edge + demand.cloud_cost * cloud
+        return cls(fee, splits, revenue, cost, demand.refused)
 
     @property
     def profit(self) -> float:

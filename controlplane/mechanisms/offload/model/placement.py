@@ -26,6 +26,10 @@ class Room:
     total: int
     each: Sequence[int]
 
+    def free_for(self, app: int, used: int) -> int:
+        """The servers that it can surely have, wherever the `used` ones run."""
+        return max(0, min(self.total, self.each[app]) - used)
+
 
 @dataclass(frozen=True)
 class RunningServers:
