@@ -17,7 +17,7 @@ from controlplane.mechanisms.offload.model.placement import Room
 from controlplane.mechanisms.offload.problem import Demand
 from edgemarket.internal.schema import MAX_AMOUNT
 
-_MOST_TRIED = 64  # Base fees tried for one application. More may name a lower one, but is slower.
+_MOST_TRIED = 24  # Base fees tried for one application. More may name a lower one, but is slower.
 _GAIN = 1e-6  # The named fee clears the cost by this share, so that rounding cannot undo it.
 _TOKEN_FEE = 1e-3  # What is asked of an application that costs nothing to serve.
 
