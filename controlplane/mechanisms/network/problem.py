@@ -110,6 +110,12 @@ class Problem:
             frozenset(self.node_index[n] for n in request.avoid_nodes if n in self.node_index)
             for request in scenario.requests
         ]
+        asked = list(enumerate(scenario.requests))
+        priorities = sorted({r.priority for _, r in asked if r.priority > 0}, reverse=True)
+        self.claims = [frozenset(n for n, r in asked if r.priority == p) for p in priorities]
+        """Under `profitable` admission, the groups of which to serve the most, in order."""
+        self.claims.append(frozenset(n for n, r in asked if r.incumbent))
+        self.owed = frozenset[int]().union(*self.claims)
         self.last_prices: dict[tuple[int, int], float] = {}
         """By (request, node), from the plan in force."""
 

@@ -1,12 +1,18 @@
 """Checks a plan against its scenario, with nothing from the solvers."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 
 from controlplane.mechanisms.network.followers.deviation import best_deviation
-from controlplane.mechanisms.network.model.traffic import Traffic, describe
+from controlplane.mechanisms.network.model.traffic import Stream, Traffic, describe
 from controlplane.mechanisms.network.plan import LEADER_OPTIMAL, PROOF_GAP, NetworkPlan, RoutePlan
-from controlplane.mechanisms.network.scenario import NEGLIGIBLE_GBPS, NetworkScenario, Request
+from controlplane.mechanisms.network.scenario import (
+    NEGLIGIBLE_GBPS,
+    NetworkNode,
+    NetworkScenario,
+    Request,
+)
 
 ROUNDING = 1e-9
 LOAD_TOLERANCE = 1e-8
@@ -24,7 +30,8 @@ def verify(scenario: NetworkScenario, plan: NetworkPlan) -> list[str]:
     traffic = Traffic(scenario, plan)
     if faults := list(_loads(traffic)):
         return faults
-    return [*_money(traffic, plan), *(_equilibrium if plan.equilibrium else _dictated)(traffic)]
+    split = _equilibrium if plan.equilibrium else _dictated
+    return [*_money(traffic, plan), *_losses(traffic), *split(traffic)]
 
 
 def _ids(scenario: NetworkScenario, plan: NetworkPlan) -> Iterator[str]:
@@ -125,6 +132,42 @@ def _money(traffic: Traffic, plan: NetworkPlan) -> Iterator[str]:
     proven = ceiling is not None and ceiling - objective <= PROOF_GAP * abs(ceiling) + slack
     if plan.status == "optimal" and not proven:
         yield "the status is optimal, but the objective does not meet its bound"
+
+
+def _losses(traffic: Traffic) -> Iterator[str]:
+    """Requests with no claim pay for their links and the levels that they force, each and all."""
+    scenario = traffic.scenario
+    if not scenario.network.admits_for_profit(scenario.version):
+        return
+    names = [r.id for r in scenario.requests if r.priority <= 0 and not r.incumbent]
+    groups = {f"request {name}": traffic.streams[name] for name in names}
+    groups["the set of requests with no priority or incumbency"] = [
+        stream for name in names for stream in traffic.streams[name]
+    ]
+    nodes = {node.id: node for node in scenario.nodes}
+    for who, streams in groups.items():
+        at_node = defaultdict(list)
+        for stream in streams:
+            if stream.rate_gbps:
+                at_node[stream.route.node].append(stream)
+        paid = sum(stream.payment for stream in streams)
+        cost = sum(traffic.link_cost(stream.route) * stream.rate_gbps for stream in streams)
+        cost += sum(_forced_cost(traffic, nodes[node], own) for node, own in at_node.items())
+        if paid < cost * (1 - MONEY_TOLERANCE) - ROUNDING:
+            yield f"{who} pays {paid:.9g}, but its links and levels cost {cost:.9g}"
+
+
+def _forced_cost(traffic: Traffic, node: NetworkNode, streams: list[Stream]) -> float:
+    """What the node's level surely costs for the sake of these streams."""
+    scenario, level = traffic.scenario, traffic.capacity[node.id]
+    if len(streams) < sum(stream.rate_gbps > 0 for stream in traffic.users[node.id]):
+        load, limit = traffic.load[node.id], scenario.network.max_utilization
+        rest = load - sum(stream.rate_gbps for stream in streams)
+        levels = [size for size in scenario.levels(node) if size <= level]
+        needed = next((n for n in levels if load <= (limit + LOAD_TOLERANCE) * n), level)
+        enough = next((n for n in levels if rest <= (limit - LOAD_TOLERANCE) * n), level)
+        level = max(0.0, needed - enough)
+    return scenario.compute_cost(node) * level
 
 
 def _equilibrium(traffic: Traffic) -> Iterator[str]:

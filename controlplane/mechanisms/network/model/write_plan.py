@@ -25,23 +25,30 @@ class Bounds:
     profit: float = math.inf
     objective: float = math.inf
 
+    def ceiling(self, objective: float) -> float | None:
+        return _bound(min(self.objective, self.profit), objective)
+
+    def prove(self, count: int, objective: float) -> bool:
+        """Whether a design with that many requests and that objective is optimal."""
+        ceiling = self.ceiling(objective)
+        met = ceiling is not None and ceiling - objective <= PROOF_GAP * abs(ceiling)
+        return met and count >= self.count
+
 
 def to_plan(
     problem: Problem, method: str, design: Design, reasons: Mapping[int, str], bounds: Bounds
 ) -> NetworkPlan:
     profit, objective = problem.profit(design), problem.objective(design)
-    ceiling = _bound(min(bounds.objective, bounds.profit), objective)
-    proven = ceiling is not None and ceiling - objective <= PROOF_GAP * abs(ceiling)
     offers = _idle_offers(problem, design) | design.by_request
     return NetworkPlan(
         mechanism="network",
         method=method,
-        status="optimal" if proven and design.count >= bounds.count else "feasible",
+        status="optimal" if bounds.prove(design.count, objective) else "feasible",
         profit=profit,
         bound=_bound(bounds.profit, profit),
         equilibrium=method != LEADER_OPTIMAL,
         objective=objective,
-        objective_bound=ceiling,
+        objective_bound=bounds.ceiling(objective),
         nodes={
             node.id: NodePlan(capacity_gbps=level)
             for node, level in zip(problem.scenario.nodes, design.levels.tolist(), strict=True)

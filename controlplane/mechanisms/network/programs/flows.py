@@ -45,7 +45,7 @@ def solve_flows(
     open_queues = np.flatnonzero(problem.capacity(problem.top_level))
     demand = float(problem.rate[list(requests)].sum())
     model = Queues(problem, open_queues, demand, goal, integer=integer)
-    admitted = model.admissions(len(requests))
+    admitted = model.admissions(requests)
     model.earn(admitted, problem.policy.max_price * problem.rate[list(requests)])
     variable = dict(zip(requests, admitted.tolist(), strict=True))
     commodities = []

@@ -1,7 +1,7 @@
 """The part of a MILP that both formulations share: levels, limits on load, and delay."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -27,6 +27,12 @@ class Goal:
     """How many requests to serve at least; None to serve the most, whatever they earn."""
     visited: Sequence[Design] = ()
     """Designs at which the program's delays are exact."""
+    counted: Set[int] | None = None
+    """The requests of which to serve the most, if not all of them."""
+    floors: Sequence[tuple[Set[int], int]] = ()
+    """Groups of requests, and how many of each to serve at least."""
+    barred: Sequence[Set[int]] = ()
+    """The requests served must not be exactly one of these sets."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Answer:
     """Not settled, and within limits only as far as the solver's tolerance."""
     bound: float
     proven: bool
+    admitted: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -81,20 +88,33 @@ class Queues:
         self.chosen = self._choose_levels()
         self._limit_links()
         self._demand_gbps = demand_gbps
+        self._admitted: dict[int, int] = {}
 
     def earn(self, variables: Indices, amounts: Floats | float) -> None:
         """Add money to the objective, unless only admissions count."""
         if self.goal.admit is not None:
             self.program.reward(variables, np.asarray(amounts) / self.money)
 
-    def admissions(self, count: int) -> Indices:
-        """A binary for each request: Σ admitted ≥ the goal's count, or as high as it goes."""
-        admit = self.goal.admit
+    def admissions(self, requests: Sequence[int]) -> Indices:
+        """A binary for each request, held to the goal's floors and away from its barred sets."""
+        program, admitted = self.program, self._count(requests)
+        self._admitted = dict(zip(requests, admitted.tolist(), strict=True))
+        for group, least in self.goal.floors:
+            program.add(program.rows(1, lower=least), admitted[np.isin(requests, list(group))])
+        for barred in self.goal.barred:
+            signs = np.where(np.isin(requests, list(barred)), 1.0, -1.0)
+            program.add(program.rows(1, upper=len(barred) - 1), admitted, signs)
+        return admitted
+
+    def _count(self, requests: Sequence[int]) -> Indices:
+        """Σ admitted ≥ the goal's count, or as high as it goes."""
+        admit, counted, count = self.goal.admit, self.goal.counted, len(requests)
         if admit is None:
             # Short paths break ties. No path has as many arcs as there are sites.
             longest = self._demand_gbps / self.unit * len(self.problem.nodes_at)
             self.program.reward(self.load[self.arcs], -_TIE_BREAK / longest)
-            return self.program.variables(count, 0, 1, gain=1.0, integer=self._integer)
+            gain = [float(counted is None or request in counted) for request in requests]
+            return self.program.variables(count, 0, 1, gain=gain, integer=self._integer)
         admitted = self.program.variables(count, admit >= count, 1, integer=self._integer)
         self.program.add(self.program.rows(1, lower=admit), admitted)
         if admit >= count:
@@ -114,10 +134,12 @@ class Queues:
 
     def answer(self, result: Result, design: Design | None) -> Answer:
         bound = result.bound + _TIE_BREAK if self.goal.admit is None else result.bound * self.money
-        # Every program is asked for no more than a known design does, so this is rounding's fault.
-        if result.status is Status.INFEASIBLE:
+        # Unless it is barred, a known design does all that is asked, so this is rounding's fault.
+        if result.status is Status.INFEASIBLE and not self.goal.barred:
             bound = math.inf
-        return Answer(design, bound, result.status is Status.OPTIMAL)
+        chosen = self._admitted.items() if result.solved else ()
+        admitted = frozenset(request for request, at in chosen if result.values[at] > 0.5)
+        return Answer(design, bound, result.status is Status.OPTIMAL, admitted)
 
     def _choose_levels(self) -> Indices:
         """One level at most for a node, Σ levels ≤ budget, and load ≤ max_utilization × level."""

@@ -33,7 +33,7 @@ class RouteProgram:
         self._offered: dict[int, int] = {}
         margins = [problem.price_range(r)[1] - problem.route_cost(r) for r in routes]
         self._model.earn(self._shares, np.array(margins) * self._rate)
-        self._serve(len(requests))
+        self._serve(requests.tolist())
         self._load_queues()
         self._one_path()
 
@@ -88,11 +88,11 @@ class RouteProgram:
         ]
         return self._model.answer(result, Design(levels, tuple(offers)))
 
-    def _serve(self, count: int) -> None:
+    def _serve(self, requests: list[int]) -> None:
         """Σ shares of a request = admitted."""
-        rows = self._program.rows(count, 0.0, 0.0)
+        rows = self._program.rows(len(requests), 0.0, 0.0)
         self._program.add(rows[self._owner], self._shares)
-        self._program.add(rows, self._model.admissions(count), -1.0)
+        self._program.add(rows, self._model.admissions(requests), -1.0)
 
     def _load_queues(self) -> None:
         """load = Σ rate × share, and share ≤ the most of the request that the level could take."""

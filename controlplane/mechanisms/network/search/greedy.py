@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,10 +83,40 @@ def fill(
         attempt = _Attempt(request, network.copy(), rate, {})
         if attempt.place(usual.by_request.get(request, []) if usual else []):
             network = attempt.network
-            offers += (problem.offer(route, flow / rate) for route, flow in attempt.flows.items())
+            offers += attempt.offers()
         else:
             reasons[request] = attempt.bottleneck()
     return Design(network.levels).offering(offers), reasons
+
+
+def fill_for_profit(
+    problem: Problem, design: Design, requests: Iterable[int], deadline: Deadline
+) -> Design:
+    """The design with each request that pays for what it adds, largest first. It is not settled."""
+    network, offers = _Network(problem, design), list(design.offers)
+    waiting = (request for request in requests if request not in design.by_request)
+    for request in sorted(waiting, key=lambda request: -problem.rate[request]):
+        if deadline.expired():
+            break
+        rate = float(problem.rate[request])
+        attempt = _Attempt(request, network.copy(), rate, {})
+        if attempt.place([]) and attempt.cost(network) < problem.policy.max_price * rate:
+            network = attempt.network
+            offers += attempt.offers()
+    return Design(network.levels).offering(offers)
+
+
+def each_alone(
+    problem: Problem, design: Design, requests: Iterable[int]
+) -> Iterator[tuple[int, Design | str]]:
+    """The design with each one of the requests added, not settled, or else its bottleneck."""
+    network = _Network(problem, design)
+    for request in requests:
+        attempt = _Attempt(request, network.copy(), float(problem.rate[request]), {})
+        if attempt.place([]):
+            yield request, Design(attempt.network.levels, (*design.offers, *attempt.offers()))
+        else:
+            yield request, attempt.bottleneck()
 
 
 class _Network:
@@ -169,6 +199,17 @@ class _Attempt:
             left = self.missing - flow
             self.missing = left if left > 1e-14 * self.network.problem.rate[self.request] else 0.0
         return flow > 0
+
+    def offers(self) -> list[Offer]:
+        problem = self.network.problem
+        rate = float(problem.rate[self.request])
+        return [problem.offer(route, flow / rate) for route, flow in self.flows.items()]
+
+    def cost(self, before: _Network) -> float:
+        """Of its links, and of the levels that it raised."""
+        problem = before.problem
+        links = sum(problem.route_cost(route) * flow for route, flow in self.flows.items())
+        return links + float(problem.compute_cost @ (self.network.levels - before.levels))
 
     def bottleneck(self) -> str:
         """The cut between the request and any room that is left."""

@@ -1,0 +1,6 @@
+"""`profitable` admission: priorities first, then incumbents, and others only to earn more.
+
+`choosing` has a program propose sets of requests by profit alone, has the method plan each, and
+keeps the plan that earns most. `margins` takes out of any design the requests that do not pay for
+themselves, and `reasons` tells the refused what would.
+"""
