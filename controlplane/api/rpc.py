@@ -89,7 +89,8 @@ class Context:
         request_id = getattr(self.request, "request_id", "")
         encoded = self.method.encode() + self.request.SerializeToString(deterministic=True)
         digest = hashlib.sha256(encoded).hexdigest()
-        return Call(self.caller.token.name, self.method, request_id, digest)
+        by_tenant = not self.caller.is_operator
+        return Call(self.caller.token.name, self.method, request_id, digest, by_tenant)
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, TypeAdapter, model_validator
+from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
 from controlplane.mechanisms.registry import MECHANISMS, AnyMechanism, mechanism_of
 from controlplane.runtime.nodes.facts import settings_problems
@@ -77,6 +77,8 @@ class Retention(Model):
     days: Positive = 30
     plans: AtLeastOne = 200
     audit_days: Positive = 365
+    entry_hours: Amount = 2
+    invoice_days: Positive = 400
 
 
 class Limits(Model):
@@ -153,6 +155,14 @@ class PoolConfig(Model):
                 yield from (violation.under(f"nodes[{index}]") for violation in found)
 
 
+def _currency_code(code: str) -> str:
+    from iso4217 import raw_table  # It parses the whole standard, which few commands need.
+
+    if code not in raw_table:
+        raise ValueError("should be an ISO 4217 code, such as EUR")
+    return code
+
+
 class Config(Model):
     version: ScenarioVersion
     pools: Annotated[tuple[PoolConfig, ...], Field(min_length=1)]
@@ -166,6 +176,8 @@ class Config(Model):
     lease_s: Annotated[Seconds, Field(ge=1)] | None = None
     workers: Annotated[AtLeastOne, Field(le=256)] = 2
     dask: DaskSettings | None = None
+    currency: Annotated[str, AfterValidator(_currency_code)] | None = None
+    provider: Id = "edgemarket"
     retention: Retention = Retention()
     limits: Limits = Limits()
     log: LogSettings = LogSettings()

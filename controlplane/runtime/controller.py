@@ -12,7 +12,7 @@ from controlplane.runtime.errors import NotFoundError
 from controlplane.runtime.mqtt.publisher import Publisher
 from controlplane.runtime.mqtt.reader import Reader
 from controlplane.runtime.mqtt.router import Router
-from controlplane.store import calls, history
+from controlplane.store import calls, currency, history, invoices, rollup
 from controlplane.store.errors import StoreError
 from edgemarket.internal import mqtt, topics
 from edgemarket.internal.schema import InputError, suggestion
@@ -108,16 +108,27 @@ class Controller:
                     pool.tick()
 
     async def _prune(self) -> None:
-        term, retention = self._shared.term, self._shared.config.retention
+        term, config = self._shared.term, self._shared.config
+        retention, expired_before = config.retention, 0
         while True:
+            now = self._clock.unix_time()
+            month = invoices.month_of(max(0, now - retention.invoice_days * _DAY_S))
             try:
                 for name in self.pools:
-                    before = self._clock.unix_time() - retention.days * _DAY_S
+                    await term.write(currency.register, name, config.currency)
+                for name in self.pools:
+                    before = now - retention.days * _DAY_S
                     while await term.write(history.prune, name, before, retention.plans):
                         pass
-                await term.write(
-                    calls.prune, self._clock.unix_time() - retention.audit_days * _DAY_S
-                )
+                    while await term.write(rollup.step, name, now - retention.entry_hours * 3600):
+                        pass
+                    while await term.write(invoices.merge_hours, name, now):
+                        pass
+                    service = "" if month > expired_before else None
+                    while service is not None:
+                        service = await term.write(invoices.expire, name, month, service)
+                expired_before = month
+                await term.write(calls.prune, now - retention.audit_days * _DAY_S)
             except StoreError as error:
                 log.warning("cannot prune history", extra={"error": str(error)})
             await asyncio.sleep(PRUNE_S)

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from controlplane.store import ledger
 from controlplane.store.database import upsert
 from controlplane.store.plans import StoredPlan
-from controlplane.store.schema import epochs, nodes, plans
+from controlplane.store.schema import epochs, ledger_hours, nodes, plans
 from controlplane.store.schema import ledger as ledger_table
 
 PRUNED_AT_ONCE = 100
@@ -52,7 +52,7 @@ def commit(connection: sa.Connection, pool: str, change: Commit) -> None:
         connection.execute(plans.insert(), {"pool": pool, "epoch": number, **vars(change.plan)})
     rows = [{"pool": pool, "id": name, **vars(node)} for name, node in change.nodes.items()]
     upsert(connection, nodes, rows, lambda new: {"known": new.known, "desired": new.desired})
-    ledger.post(connection, pool, number, change.charges)
+    ledger.post(connection, pool, number, change.epoch.time, change.charges)
 
 
 def prune(connection: sa.Connection, pool: str, before: float, kept_plans: int) -> bool:
@@ -70,8 +70,8 @@ def prune(connection: sa.Connection, pool: str, before: float, kept_plans: int) 
     expired = [row.number for row in itertools.takewhile(lambda row: row.time < before, rows)]
     last = max(expired, default=0)
     connection.execute(epochs.delete().where(epochs.c.pool == pool, epochs.c.number <= last))
-    entry = ledger_table.c
-    connection.execute(ledger_table.delete().where(entry.pool == pool, entry.epoch <= last))
+    for table in (ledger_table, ledger_hours):
+        connection.execute(table.delete().where(table.c.pool == pool, table.c.epoch <= last))
     mine = plans.c.pool == pool
     latest = sa.select(plans.c.epoch).where(mine).order_by(plans.c.epoch.desc())
     by_count = connection.scalar(latest.offset(kept_plans - 1).limit(1)) or 0

@@ -1,19 +1,23 @@
 """Charges and costs in integer micro-units: entries by epoch, and totals that outlive them."""
 
+import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from controlplane.store import invoices, rollup
+from controlplane.store.amounts import MAX_MICROS as MAX_MICROS
+from controlplane.store.amounts import added, joined, split_sum
 from controlplane.store.database import upsert
-from controlplane.store.schema import epochs, ledger, totals
+from controlplane.store.schema import epochs, ledger, ledger_hours, spending, totals
 
 SERVICE = "service"
 NODE = "node"
 PAGE_ENTRIES = 10_000
-MAX_MICROS = 2**63 - 1
+_NO_END = 2**63 - 1
 
 
 class Account(NamedTuple):
@@ -55,7 +59,9 @@ class Page:
     next_after_epoch: int
 
 
-def post(connection: sa.Connection, pool: str, epoch: int, charges: Mapping[Item, Charge]) -> None:
+def post(
+    connection: sa.Connection, pool: str, epoch: int, time: float, charges: Mapping[Item, Charge]
+) -> None:
     micros: Counter[Account] = Counter()
     for item, charge in charges.items():
         micros[item.account] += charge.micros
@@ -66,54 +72,74 @@ def post(connection: sa.Connection, pool: str, epoch: int, charges: Mapping[Item
     ]
     if rows:
         connection.execute(ledger.insert(), [row | {"epoch": epoch} for row in rows])
-
-    def add(new: sa.ColumnCollection[str, sa.Column[int]]) -> dict[str, object]:
-        # A total stops at the column's limit. An overflow would fail every later epoch.
-        fits = totals.c.micros <= sa.literal(MAX_MICROS, sa.BigInteger) - new.micros
-        return {"micros": sa.case((fits, totals.c.micros + new.micros), else_=MAX_MICROS)}
-
-    upsert(connection, totals, rows, add)
+    upsert(connection, totals, rows, lambda new: {"micros": added(totals.c.micros, new.micros)})
+    since = invoices.hour_of(time)
+    until = since + invoices.HOUR_S
+    lines = [
+        invoices.Line(account.name, since, node, tier, unit, price, until, *charge)
+        for (account, node, tier, unit, price), charge in charges.items()
+        if account.kind == SERVICE and any(charge)
+    ]
+    invoices.post(connection, pool, lines)
 
 
 def read(connection: sa.Connection, pool: str, kind: str, name: str, after_epoch: int) -> Page:
-    """An empty `kind` or `name` matches any."""
+    """An empty `kind` or `name` matches any.
+
+    An hour that is rolled up gives one entry for each account, under the hour's last epoch. That
+    entry leaves out whatever was charged up to `after_epoch`.
+    """
 
     def matching(table: sa.Table) -> list[sa.ColumnElement[bool]]:
         wanted = {"pool": pool, "kind": kind, "account": name}
         return [table.c[column] == value for column, value in wanted.items() if value]
 
-    later = [*matching(ledger), ledger.c.epoch > after_epoch]
-    if name:  # With the whole key spelled out, it takes one look-up an epoch and no scan.
-        own = epochs.alias()
-        kept = sa.select(own.c.number).where(own.c.pool == pool, own.c.number > after_epoch)
-        later[-1:] = [ledger.c.epoch.in_(kept), ledger.c.kind.in_((SERVICE, NODE))]
-    page_end = sa.select(ledger.c.epoch).where(*later).order_by(ledger.c.epoch)
-    last = connection.scalar(page_end.offset(PAGE_ENTRIES - 1).limit(1)) or 0
-    query = (
-        sa.select(ledger, epochs.c.time)
-        .join(epochs, (epochs.c.pool == ledger.c.pool) & (epochs.c.number == ledger.c.epoch))
-        .where(*later, ledger.c.epoch <= last if last else sa.true())
+    def within(table: sa.Table, after: int, last: int) -> list[sa.ColumnElement[bool]]:
+        if not name:
+            return [*matching(table), table.c.epoch > after, table.c.epoch <= last]
+        # With the whole key spelled out, it takes one look-up an epoch and no scan.
+        own = epochs.alias().c
+        kept = sa.select(own.number).where(own.pool == pool, own.number > after, own.number <= last)
+        return [*matching(table), table.c.epoch.in_(kept), table.c.kind.in_((SERVICE, NODE))]
+
+    def page_end(table: sa.Table, after: int) -> int:
+        query = sa.select(table.c.epoch).where(*within(table, after, _NO_END))
+        return connection.scalar(query.order_by("epoch").offset(PAGE_ENTRIES - 1).limit(1)) or 0
+
+    def rows(table: sa.Table, after: int, last: int) -> Iterator[tuple[Entry, sa.Row[Any]]]:
+        its_epoch = (epochs.c.pool == table.c.pool) & (epochs.c.number == table.c.epoch)
+        query = sa.select(table, epochs.c.time).join(epochs, its_epoch)
+        for row in connection.execute(query.where(*within(table, after, last))):
+            yield Entry(row.epoch, row.time, Account(row.kind, row.account), row.micros), row
+
+    rolled = rollup.last_rolled(connection, pool)
+    next_after = page_end(ledger_hours, after_epoch) or page_end(ledger, max(after_epoch, rolled))
+    last = next_after or _NO_END
+    entries = [entry for entry, _ in rows(ledger, max(after_epoch, rolled), last)]
+    entries += (
+        entry._replace(micros=micros)
+        for entry, row in rows(ledger_hours, after_epoch, last)
+        if (micros := rollup.amount_after(row.epoch, row.parts, after_epoch))
     )
+    if after_epoch < rolled <= last:  # An hour that is partly rolled up reads as if it all were.
+        time = connection.scalar(sa.select(epochs.c.time).filter_by(pool=pool, number=rolled))
+        rest = sa.select(ledger.c.kind, ledger.c.account, *split_sum(ledger.c.micros))
+        rest = rest.where(*within(ledger, after_epoch, rolled)).group_by("kind", "account")
+        entries += (
+            Entry(rolled, time or 0.0, Account(row.kind, row.account), joined(row))
+            for row in connection.execute(rest)
+        )
     sums = connection.execute(totals.select().where(*matching(totals)))
     # Sorted here, since each database has its own idea of the order of text.
     return Page(
         dict(sorted((Account(row.kind, row.account), row.micros) for row in sums)),
-        sorted(
-            Entry(row.epoch, row.time, Account(row.kind, row.account), row.micros)
-            for row in connection.execute(query)
-        ),
-        next_after_epoch=last,
+        sorted(entries),
+        next_after,
     )
 
 
 def charged_since(connection: sa.Connection, pool: str, time: float) -> dict[str, int]:
     """By service, the entries of epochs committed from a whole hour of the last 31 days on."""
-    query = (
-        sa.select(ledger.c.account, ledger.c.micros)
-        .join(epochs, (epochs.c.pool == ledger.c.pool) & (epochs.c.number == ledger.c.epoch))
-        .where(ledger.c.pool == pool, ledger.c.kind == SERVICE, epochs.c.time >= time)
-    )
-    charged: Counter[str] = Counter()
-    for account, micros in connection.execute(query):
-        charged[account] += micros
-    return charged
+    query = sa.select(spending.c.service, *split_sum(spending.c.micros)).group_by("service")
+    query = query.where(spending.c.pool == pool, spending.c.hour >= math.ceil(time))
+    return Counter({row.service: joined(row) for row in connection.execute(query)})

@@ -3,7 +3,17 @@
 Times are seconds since 1970, UTC.
 """
 
-from sqlalchemy import BigInteger, Column, Double, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
 
 metadata = MetaData()
 
@@ -20,6 +30,7 @@ pools = Table(
     metadata,
     Column("name", Text, primary_key=True),
     Column("mechanism", Text, nullable=False),
+    Column("currency", Text),  # Null until a config names one.
 )
 
 # What calls have put in a pool: buyers, node settings and so on. `body` is JSON.
@@ -76,7 +87,48 @@ ledger = Table(
     Column("kind", Text, primary_key=True),
     Column("account", Text, primary_key=True),
     Column("micros", BigInteger, nullable=False),
-    sqlite_with_rowid=False,  # By far the largest table. SQLite would store each key twice.
+    sqlite_with_rowid=False,  # SQLite would store each key twice.
+)
+
+# An account's entries of one hour, under the last epoch of that hour. `parts` packs the entries.
+ledger_hours = Table(
+    "ledger_hours",
+    metadata,
+    Column("pool", Text, primary_key=True),
+    Column("epoch", BigInteger, primary_key=True),
+    Column("kind", Text, primary_key=True),
+    Column("account", Text, primary_key=True),
+    Column("micros", BigInteger, nullable=False),
+    Column("parts", LargeBinary, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# What a service was charged for in an hour or a day. A `price` of -1 stands for none.
+invoice_lines = Table(
+    "invoice_lines",
+    metadata,
+    Column("pool", Text, primary_key=True),
+    Column("service", Text, primary_key=True),
+    Column("since", BigInteger, primary_key=True),
+    Column("node", Text, primary_key=True),
+    Column("tier", Text, primary_key=True),
+    Column("unit", Text, primary_key=True),
+    Column("price", Double, primary_key=True),
+    Column("until", BigInteger, nullable=False),
+    Column("micros", BigInteger, nullable=False),
+    Column("quantity", Double, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# The sum of a service's invoice lines, for each hour that has not been merged into its day.
+spending = Table(
+    "spending",
+    metadata,
+    Column("pool", Text, primary_key=True),
+    Column("hour", BigInteger, primary_key=True),
+    Column("service", Text, primary_key=True),
+    Column("micros", BigInteger, nullable=False),
+    sqlite_with_rowid=False,
 )
 
 totals = Table(
@@ -95,6 +147,20 @@ calls = Table(
     Column("key", Text, primary_key=True),
     Column("digest", Text, nullable=False),
     Column("time", Double, nullable=False, index=True),
+    Column("tenant", Text),  # For a service token: its name, and the call's place among its own.
+    Column("number", BigInteger),
+    Index("ix_calls_tenant", "tenant", "number"),
+)
+
+# How many changes a service token has made in its latest hour, and the audit entry that counts
+# those beyond its allowance.
+allowances = Table(
+    "allowances",
+    metadata,
+    Column("tenant", Text, primary_key=True),
+    Column("hour", BigInteger, nullable=False),
+    Column("changes", BigInteger, nullable=False),
+    Column("entry", BigInteger),
 )
 
 audit = Table(

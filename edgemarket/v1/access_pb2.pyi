@@ -336,7 +336,9 @@ class AuditEntry(_message.Message):
     caller: _builtins.str
     """The name of the caller's token, or "anonymous"."""
     action: _builtins.str
-    """The method that was called."""
+    """The method that was called, or "MoreChanges" for the entry whose `detail` counts a service
+    token's changes beyond its hourly allowance.
+    """
     pool: _builtins.str
     """The pool, if it was about one."""
     target: _builtins.str

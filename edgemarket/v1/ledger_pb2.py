@@ -25,19 +25,25 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x65\x64gemarket/v1/ledger.proto\x12\redgemarket.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x91\x01\n\x0bLedgerEntry\x12\r\n\x05\x65poch\x18\x01 \x01(\x04\x12(\n\x04time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12(\n\x04kind\x18\x03 \x01(\x0e\x32\x1a.edgemarket.v1.AccountKind\x12\x0f\n\x07\x61\x63\x63ount\x18\x04 \x01(\t\x12\x0e\n\x06micros\x18\x05 \x01(\x03\"X\n\x0bLedgerTotal\x12(\n\x04kind\x18\x01 \x01(\x0e\x32\x1a.edgemarket.v1.AccountKind\x12\x0f\n\x07\x61\x63\x63ount\x18\x02 \x01(\t\x12\x0e\n\x06micros\x18\x03 \x01(\x03\"{\n\x06Ledger\x12*\n\x06totals\x18\x01 \x03(\x0b\x32\x1a.edgemarket.v1.LedgerTotal\x12+\n\x07\x65ntries\x18\x02 \x03(\x0b\x32\x1a.edgemarket.v1.LedgerEntry\x12\x18\n\x10next_after_epoch\x18\x03 \x01(\x04*\\\n\x0b\x41\x63\x63ountKind\x12\x1c\n\x18\x41\x43\x43OUNT_KIND_UNSPECIFIED\x10\x00\x12\x18\n\x14\x41\x43\x43OUNT_KIND_SERVICE\x10\x01\x12\x15\n\x11\x41\x43\x43OUNT_KIND_NODE\x10\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x65\x64gemarket/v1/ledger.proto\x12\redgemarket.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x91\x01\n\x0bLedgerEntry\x12\r\n\x05\x65poch\x18\x01 \x01(\x04\x12(\n\x04time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12(\n\x04kind\x18\x03 \x01(\x0e\x32\x1a.edgemarket.v1.AccountKind\x12\x0f\n\x07\x61\x63\x63ount\x18\x04 \x01(\t\x12\x0e\n\x06micros\x18\x05 \x01(\x03\"X\n\x0bLedgerTotal\x12(\n\x04kind\x18\x01 \x01(\x0e\x32\x1a.edgemarket.v1.AccountKind\x12\x0f\n\x07\x61\x63\x63ount\x18\x02 \x01(\t\x12\x0e\n\x06micros\x18\x03 \x01(\x03\"{\n\x06Ledger\x12*\n\x06totals\x18\x01 \x03(\x0b\x32\x1a.edgemarket.v1.LedgerTotal\x12+\n\x07\x65ntries\x18\x02 \x03(\x0b\x32\x1a.edgemarket.v1.LedgerEntry\x12\x18\n\x10next_after_epoch\x18\x03 \x01(\x04\"\x9e\x01\n\x0cInvoiceQuery\x12.\n\nstart_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\r\n\x05\x64\x61ily\x18\x03 \x01(\x08\x12\r\n\x05limit\x18\x04 \x01(\r\x12\x12\n\npage_token\x18\x05 \x01(\x0c\"\xf0\x01\n\x0bInvoiceLine\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x0c\n\x04node\x18\x02 \x01(\t\x12\x0c\n\x04tier\x18\x03 \x01(\t\x12\x0c\n\x04unit\x18\x04 \x01(\t\x12\x10\n\x08quantity\x18\x05 \x01(\x01\x12\x17\n\nunit_price\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x0e\n\x06micros\x18\x07 \x01(\x03\x12.\n\nstart_time\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\t \x01(\x0b\x32\x1a.google.protobuf.TimestampB\r\n\x0b_unit_price\"\xb3\x01\n\x07Invoice\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x10\n\x08\x63urrency\x18\x02 \x01(\t\x12\x10\n\x08provider\x18\x03 \x01(\t\x12)\n\x05lines\x18\x04 \x03(\x0b\x32\x1a.edgemarket.v1.InvoiceLine\x12\x17\n\x0fnext_page_token\x18\x05 \x01(\x0c\x12\x32\n\x0e\x65xpired_before\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp*\\\n\x0b\x41\x63\x63ountKind\x12\x1c\n\x18\x41\x43\x43OUNT_KIND_UNSPECIFIED\x10\x00\x12\x18\n\x14\x41\x43\x43OUNT_KIND_SERVICE\x10\x01\x12\x15\n\x11\x41\x43\x43OUNT_KIND_NODE\x10\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'edgemarket.v1.ledger_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ACCOUNTKIND']._serialized_start=441
-  _globals['_ACCOUNTKIND']._serialized_end=533
+  _globals['_ACCOUNTKIND']._serialized_start=1027
+  _globals['_ACCOUNTKIND']._serialized_end=1119
   _globals['_LEDGERENTRY']._serialized_start=79
   _globals['_LEDGERENTRY']._serialized_end=224
   _globals['_LEDGERTOTAL']._serialized_start=226
   _globals['_LEDGERTOTAL']._serialized_end=314
   _globals['_LEDGER']._serialized_start=316
   _globals['_LEDGER']._serialized_end=439
+  _globals['_INVOICEQUERY']._serialized_start=442
+  _globals['_INVOICEQUERY']._serialized_end=600
+  _globals['_INVOICELINE']._serialized_start=603
+  _globals['_INVOICELINE']._serialized_end=843
+  _globals['_INVOICE']._serialized_start=846
+  _globals['_INVOICE']._serialized_end=1025
 # @@protoc_insertion_point(module_scope)

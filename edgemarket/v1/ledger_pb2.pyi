@@ -46,7 +46,10 @@ Global___AccountKind: _TypeAlias = AccountKind  # noqa: Y015
 
 @_typing.final
 class LedgerEntry(_message.Message):
-    """What was confirmed for one account between two epochs."""
+    """What was confirmed for one account between two epochs. After `retention.entry_hours`, an account's
+    entries of one hour become one, under the hour's last epoch. That entry leaves out what was charged
+    up to the request's `after_epoch`, so a reader that polls counts each amount once.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -147,3 +150,159 @@ class Ledger(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Ledger: _TypeAlias = Ledger  # noqa: Y015
+
+@_typing.final
+class InvoiceQuery(_message.Message):
+    """Which lines of an invoice to return. An amount belongs to the time of the epoch that recorded it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    START_TIME_FIELD_NUMBER: _builtins.int
+    END_TIME_FIELD_NUMBER: _builtins.int
+    DAILY_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    daily: _builtins.bool
+    """Give each day in UTC lines of its own. Otherwise a line sums the whole period."""
+    limit: _builtins.int
+    """The most lines to return: 10,000 by default, and at most."""
+    page_token: _builtins.bytes
+    """The `next_page_token` of the page before, from a request that was otherwise the same."""
+    @_builtins.property
+    def start_time(self) -> _timestamp_pb2.Timestamp:
+        """The period's start: a whole hour, or a midnight in UTC if it is more than 35 days ago. Unset for
+        no limit.
+        """
+
+    @_builtins.property
+    def end_time(self) -> _timestamp_pb2.Timestamp:
+        """The period's end, which is not part of it. The same rules hold."""
+
+    def __init__(
+        self,
+        *,
+        start_time: _timestamp_pb2.Timestamp | None = ...,
+        end_time: _timestamp_pb2.Timestamp | None = ...,
+        daily: _builtins.bool = ...,
+        limit: _builtins.int = ...,
+        page_token: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["end_time", b"end_time", "start_time", b"start_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["daily", b"daily", "end_time", b"end_time", "limit", b"limit", "page_token", b"page_token", "start_time", b"start_time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___InvoiceQuery: _TypeAlias = InvoiceQuery  # noqa: Y015
+
+@_typing.final
+class InvoiceLine(_message.Message):
+    """What a service was charged for one thing at one node."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVICE_FIELD_NUMBER: _builtins.int
+    NODE_FIELD_NUMBER: _builtins.int
+    TIER_FIELD_NUMBER: _builtins.int
+    UNIT_FIELD_NUMBER: _builtins.int
+    QUANTITY_FIELD_NUMBER: _builtins.int
+    UNIT_PRICE_FIELD_NUMBER: _builtins.int
+    MICROS_FIELD_NUMBER: _builtins.int
+    START_TIME_FIELD_NUMBER: _builtins.int
+    END_TIME_FIELD_NUMBER: _builtins.int
+    service: _builtins.str
+    """The service's id."""
+    node: _builtins.str
+    """The node's id. Empty for a charge that belongs to no node."""
+    tier: _builtins.str
+    """"posted", "spot", "handover", "route" or "fee". Amounts that have no details are "migrated", from
+    the entries of release 0.1.0, or "earlier", the sum of all that has expired.
+    """
+    unit: _builtins.str
+    """Such as "vCPU". Empty if the line has no quantity."""
+    quantity: _builtins.float
+    """In unit-hours."""
+    unit_price: _builtins.float
+    """Of a unit for an hour: the posted price, or else the amount divided by the quantity. Unset if the
+    line has neither.
+    """
+    micros: _builtins.int
+    """The amount."""
+    @_builtins.property
+    def start_time(self) -> _timestamp_pb2.Timestamp:
+        """The start of the first hour or day with a charge. Unset for the tier "earlier"."""
+
+    @_builtins.property
+    def end_time(self) -> _timestamp_pb2.Timestamp:
+        """The end of the last."""
+
+    def __init__(
+        self,
+        *,
+        service: _builtins.str = ...,
+        node: _builtins.str = ...,
+        tier: _builtins.str = ...,
+        unit: _builtins.str = ...,
+        quantity: _builtins.float = ...,
+        unit_price: _builtins.float | None = ...,
+        micros: _builtins.int = ...,
+        start_time: _timestamp_pb2.Timestamp | None = ...,
+        end_time: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_unit_price", b"_unit_price", "end_time", b"end_time", "start_time", b"start_time", "unit_price", b"unit_price"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_unit_price", b"_unit_price", "end_time", b"end_time", "micros", b"micros", "node", b"node", "quantity", b"quantity", "service", b"service", "start_time", b"start_time", "tier", b"tier", "unit", b"unit", "unit_price", b"unit_price"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__unit_price: _TypeAlias = _typing.Literal["unit_price"]  # noqa: Y015
+    _WhichOneofArgType__unit_price: _TypeAlias = _typing.Literal["_unit_price", b"_unit_price"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__unit_price) -> _WhichOneofReturnType__unit_price | None: ...
+
+Global___InvoiceLine: _TypeAlias = InvoiceLine  # noqa: Y015
+
+@_typing.final
+class Invoice(_message.Message):
+    """One page of invoice lines. Without a period, all the lines of a service sum to its ledger total."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    CURRENCY_FIELD_NUMBER: _builtins.int
+    PROVIDER_FIELD_NUMBER: _builtins.int
+    LINES_FIELD_NUMBER: _builtins.int
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    EXPIRED_BEFORE_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    """The pool's name."""
+    currency: _builtins.str
+    """An ISO 4217 code."""
+    provider: _builtins.str
+    """Who issues the invoice."""
+    next_page_token: _builtins.bytes
+    """If not empty, there are more lines: ask again with this as `page_token`."""
+    @_builtins.property
+    def lines(self) -> _containers.RepeatedCompositeFieldContainer[Global___InvoiceLine]:
+        """A service's lines come together."""
+
+    @_builtins.property
+    def expired_before(self) -> _timestamp_pb2.Timestamp:
+        """Set on the first page if amounts from before this time have expired, and may be missing from the
+        period.
+        """
+
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        currency: _builtins.str = ...,
+        provider: _builtins.str = ...,
+        lines: _abc.Iterable[Global___InvoiceLine] | None = ...,
+        next_page_token: _builtins.bytes = ...,
+        expired_before: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["expired_before", b"expired_before"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["currency", b"currency", "expired_before", b"expired_before", "lines", b"lines", "next_page_token", b"next_page_token", "pool", b"pool", "provider", b"provider"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Invoice: _TypeAlias = Invoice  # noqa: Y015

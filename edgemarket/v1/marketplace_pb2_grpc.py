@@ -93,6 +93,11 @@ class MarketplaceServiceStub:
                 request_serializer=edgemarket_dot_v1_dot_marketplace__pb2.GetBillRequest.SerializeToString,
                 response_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.GetBillResponse.FromString,
                 _registered_method=True)
+        self.GetInvoice = channel.unary_unary(
+                '/edgemarket.v1.MarketplaceService/GetInvoice',
+                request_serializer=edgemarket_dot_v1_dot_marketplace__pb2.GetInvoiceRequest.SerializeToString,
+                response_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.GetInvoiceResponse.FromString,
+                _registered_method=True)
 
 
 class MarketplaceServiceServicer:
@@ -182,6 +187,13 @@ class MarketplaceServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetInvoice(self, request, context):
+        """Returns what a service has been charged for in a period, line by line.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MarketplaceServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -239,6 +251,11 @@ def add_MarketplaceServiceServicer_to_server(servicer, server):
                     servicer.GetBill,
                     request_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.GetBillRequest.FromString,
                     response_serializer=edgemarket_dot_v1_dot_marketplace__pb2.GetBillResponse.SerializeToString,
+            ),
+            'GetInvoice': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetInvoice,
+                    request_deserializer=edgemarket_dot_v1_dot_marketplace__pb2.GetInvoiceRequest.FromString,
+                    response_serializer=edgemarket_dot_v1_dot_marketplace__pb2.GetInvoiceResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -542,6 +559,33 @@ class MarketplaceService:
             '/edgemarket.v1.MarketplaceService/GetBill',
             edgemarket_dot_v1_dot_marketplace__pb2.GetBillRequest.SerializeToString,
             edgemarket_dot_v1_dot_marketplace__pb2.GetBillResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetInvoice(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/edgemarket.v1.MarketplaceService/GetInvoice',
+            edgemarket_dot_v1_dot_marketplace__pb2.GetInvoiceRequest.SerializeToString,
+            edgemarket_dot_v1_dot_marketplace__pb2.GetInvoiceResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -69,6 +69,8 @@ class MarketplaceServiceStub:
     """
     GetBill: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.GetBillRequest, _marketplace_pb2.GetBillResponse]
     """Returns what a service has been charged."""
+    GetInvoice: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.GetInvoiceRequest, _marketplace_pb2.GetInvoiceResponse]
+    """Returns what a service has been charged for in a period, line by line."""
 
 @_typing.type_check_only
 class MarketplaceServiceAsyncStub(MarketplaceServiceStub):
@@ -106,6 +108,8 @@ class MarketplaceServiceAsyncStub(MarketplaceServiceStub):
     """
     GetBill: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.GetBillRequest, _marketplace_pb2.GetBillResponse]  # type: ignore[assignment]
     """Returns what a service has been charged."""
+    GetInvoice: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.GetInvoiceRequest, _marketplace_pb2.GetInvoiceResponse]  # type: ignore[assignment]
+    """Returns what a service has been charged for in a period, line by line."""
 
 class MarketplaceServiceServicer(metaclass=_abc_1.ABCMeta):
     """Buy capacity, and follow prices and placements.
@@ -206,5 +210,13 @@ class MarketplaceServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_marketplace_pb2.GetBillResponse, _abc.Awaitable[_marketplace_pb2.GetBillResponse]]:
         """Returns what a service has been charged."""
+
+    @_abc_1.abstractmethod
+    def GetInvoice(
+        self,
+        request: _marketplace_pb2.GetInvoiceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_marketplace_pb2.GetInvoiceResponse, _abc.Awaitable[_marketplace_pb2.GetInvoiceResponse]]:
+        """Returns what a service has been charged for in a period, line by line."""
 
 def add_MarketplaceServiceServicer_to_server(servicer: MarketplaceServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -90,6 +90,11 @@ class OperatorServiceStub:
                 request_serializer=edgemarket_dot_v1_dot_operator__pb2.GetLedgerRequest.SerializeToString,
                 response_deserializer=edgemarket_dot_v1_dot_operator__pb2.GetLedgerResponse.FromString,
                 _registered_method=True)
+        self.ListInvoices = channel.unary_unary(
+                '/edgemarket.v1.OperatorService/ListInvoices',
+                request_serializer=edgemarket_dot_v1_dot_operator__pb2.ListInvoicesRequest.SerializeToString,
+                response_deserializer=edgemarket_dot_v1_dot_operator__pb2.ListInvoicesResponse.FromString,
+                _registered_method=True)
 
 
 class OperatorServiceServicer:
@@ -174,6 +179,13 @@ class OperatorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListInvoices(self, request, context):
+        """Returns the invoice lines of all of a pool's services for a period, withdrawn ones too.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_OperatorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -231,6 +243,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.GetLedger,
                     request_deserializer=edgemarket_dot_v1_dot_operator__pb2.GetLedgerRequest.FromString,
                     response_serializer=edgemarket_dot_v1_dot_operator__pb2.GetLedgerResponse.SerializeToString,
+            ),
+            'ListInvoices': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListInvoices,
+                    request_deserializer=edgemarket_dot_v1_dot_operator__pb2.ListInvoicesRequest.FromString,
+                    response_serializer=edgemarket_dot_v1_dot_operator__pb2.ListInvoicesResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -531,6 +548,33 @@ class OperatorService:
             '/edgemarket.v1.OperatorService/GetLedger',
             edgemarket_dot_v1_dot_operator__pb2.GetLedgerRequest.SerializeToString,
             edgemarket_dot_v1_dot_operator__pb2.GetLedgerResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListInvoices(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/edgemarket.v1.OperatorService/ListInvoices',
+            edgemarket_dot_v1_dot_operator__pb2.ListInvoicesRequest.SerializeToString,
+            edgemarket_dot_v1_dot_operator__pb2.ListInvoicesResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -59,6 +59,8 @@ class OperatorServiceStub:
     """Plans the pool as if some changes had been made, and commits nothing."""
     GetLedger: _grpc.UnaryUnaryMultiCallable[_operator_pb2.GetLedgerRequest, _operator_pb2.GetLedgerResponse]
     """Returns charges and costs."""
+    ListInvoices: _grpc.UnaryUnaryMultiCallable[_operator_pb2.ListInvoicesRequest, _operator_pb2.ListInvoicesResponse]
+    """Returns the invoice lines of all of a pool's services for a period, withdrawn ones too."""
 
 @_typing.type_check_only
 class OperatorServiceAsyncStub(OperatorServiceStub):
@@ -89,6 +91,8 @@ class OperatorServiceAsyncStub(OperatorServiceStub):
     """Plans the pool as if some changes had been made, and commits nothing."""
     GetLedger: _aio.UnaryUnaryMultiCallable[_operator_pb2.GetLedgerRequest, _operator_pb2.GetLedgerResponse]  # type: ignore[assignment]
     """Returns charges and costs."""
+    ListInvoices: _aio.UnaryUnaryMultiCallable[_operator_pb2.ListInvoicesRequest, _operator_pb2.ListInvoicesResponse]  # type: ignore[assignment]
+    """Returns the invoice lines of all of a pool's services for a period, withdrawn ones too."""
 
 class OperatorServiceServicer(metaclass=_abc_1.ABCMeta):
     """Inspect and steer pools."""
@@ -182,5 +186,13 @@ class OperatorServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_operator_pb2.GetLedgerResponse, _abc.Awaitable[_operator_pb2.GetLedgerResponse]]:
         """Returns charges and costs."""
+
+    @_abc_1.abstractmethod
+    def ListInvoices(
+        self,
+        request: _operator_pb2.ListInvoicesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_operator_pb2.ListInvoicesResponse, _abc.Awaitable[_operator_pb2.ListInvoicesResponse]]:
+        """Returns the invoice lines of all of a pool's services for a period, withdrawn ones too."""
 
 def add_OperatorServiceServicer_to_server(servicer: OperatorServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

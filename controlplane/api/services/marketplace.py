@@ -8,7 +8,7 @@ from typing import Any
 from google.protobuf.field_mask_pb2 import FieldMask
 from google.protobuf.message import Message
 
-from controlplane.api import views
+from controlplane.api import invoices, views
 from controlplane.api.auth import Access
 from controlplane.api.rpc import Context, Submission, fields_under, rpc
 from controlplane.runtime.epoch.quotes import QUOTE_TIME_LIMIT_S
@@ -212,6 +212,13 @@ async def get_bill(request: pb.GetBillRequest, context: Context) -> pb.GetBillRe
         ledger.read, context.pool.name, ledger.SERVICE, request.id, request.after_epoch
     )
     return pb.GetBillResponse(ledger=views.ledger_page(page))
+
+
+@rpc(Access.OWNER_OR_VIEWER, owner="id")
+async def get_invoice(request: pb.GetInvoiceRequest, context: Context) -> pb.GetInvoiceResponse:
+    if not request.id:
+        raise InputError.of("id", "is required")
+    return pb.GetInvoiceResponse(invoice=await invoices.read(context, request.id, request.query))
 
 
 def submissions(buyer: Document, parts: list[Document]) -> Iterator[Submission]:

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from controlplane.api import views
+from controlplane.api import invoices, views
 from controlplane.api.auth import Access
 from controlplane.api.rpc import Context, fields_under, page_size, rpc
 from controlplane.api.services.marketplace import BUYERS, order_edit
@@ -185,3 +185,10 @@ async def get_ledger(request: pb.GetLedgerRequest, context: Context) -> pb.GetLe
         ledger.read, context.pool.name, kind, request.account, request.after_epoch
     )
     return pb.GetLedgerResponse(ledger=views.ledger_page(page))
+
+
+@rpc(Access.VIEWER)
+async def list_invoices(
+    request: pb.ListInvoicesRequest, context: Context
+) -> pb.ListInvoicesResponse:
+    return pb.ListInvoicesResponse(invoice=await invoices.read(context, "", request.query))
