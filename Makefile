@@ -7,7 +7,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 dev: .venv/installed  ## Run the demo, or `make dev ARGS=scenario.yaml`
 	$(BIN)/edgemarket dev $(ARGS)
 
-test: .venv/tools  ## Run the tests, or `make test ARGS=tests/mechanisms/market`
+test: .venv/tools .venv/focus/installed  ## Run the tests, or `make test ARGS=tests/mechanisms/market`
 	@# Compile the pricing kernels once, not in every test process.
 	$(BIN)/python -c 'from controlplane.mechanisms.registry import MECHANISMS as m; m["pricing"].load_solvers()'
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
@@ -38,4 +38,10 @@ constraints: .venv/tools  ## Pin what is installed
 
 .venv/tools: .venv/installed
 	$(INSTALL) '.[dev,postgres,dask]'
+	touch $@
+
+# focus-validator needs numpy 1, so it gets an environment of its own.
+.venv/focus/installed: .ci/focus-validator.txt | .venv/installed
+	$(PYTHON) -m venv --clear .venv/focus
+	.venv/focus/bin/pip install --quiet --requirement $<
 	touch $@

@@ -2,8 +2,10 @@
 
 import itertools
 import random
+import sqlite3
 import threading
 import time
+from contextlib import closing
 from datetime import datetime
 
 import psutil
@@ -71,6 +73,7 @@ def test_fifty_kills_lose_no_call_charge_nothing_twice_and_lower_no_epoch(tmp_pa
             )
             assert all(pool.epoch.number >= epochs[pool.name] for pool in list_pools(controller))
             assert controller.totals("billed").get("a", 0) >= billed.get("a", 0)
+            assert not unbalanced_accounts(controller)
             for name, budget in acknowledged.items():
                 request = marketplace_pb2.GetServiceRequest(pool="busy", id=name)
                 assert controller.call(request).service.bid.budget >= budget
@@ -83,8 +86,27 @@ def test_fifty_kills_lose_no_call_charge_nothing_twice_and_lower_no_epoch(tmp_pa
         up_s += time.monotonic() - up_since
         assert 0 < ledger.totals[0].micros <= up_s * 10**6
         assert sum(entry.micros for entry in ledger.entries) == ledger.totals[0].micros
+        agent.stop()
+        invoice = marketplace_pb2.GetInvoiceRequest(pool="billed", id="a")
+        until(
+            lambda: (
+                sum(line.micros for line in controller.call(invoice).invoice.lines)
+                == controller.totals("billed")["a"]
+            )
+        )
         # One audit entry for each call that was acknowledged: retries had no second effect.
         assert controller.call(access_pb2.ListAuditRequest()).entries[0].number == writer.calls + 6
+
+
+def unbalanced_accounts(controller):
+    """Services whose invoice lines and total differ, at one moment of the running database."""
+    query = """
+        SELECT pool, account FROM (
+            SELECT pool, account, micros FROM totals WHERE kind = 'service'
+            UNION ALL SELECT pool, service, -micros FROM invoice_lines
+        ) GROUP BY 1, 2 HAVING sum(micros) != 0"""
+    with closing(sqlite3.connect(controller.database)) as database:
+        return database.execute(query).fetchall()
 
 
 def list_pools(controller):

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from controlplane.store import copying, entries, lease, schema, tokens
+from controlplane.store import copying, entries, lease, rollup, schema, tokens
 from controlplane.store.calls import Call
 from controlplane.store.database import opened, transact
 from controlplane.store.entries import Edit
@@ -24,7 +24,7 @@ def contents(url):
 @pytest.fixture
 def file(tmp_path):
     """A SQLite database with rows in every table."""
-    path, call = tmp_path / "state" / "edgemarket.db", Call("me", "Put", "r1", "digest")
+    path, call = tmp_path / "state" / "edgemarket.db", Call("me", "Put", "r1", "digest", True)
     with opened(str(path)) as engine:
 
         def run(function, *arguments):
@@ -35,6 +35,8 @@ def file(tmp_path):
         run(entries.apply, "p", Edit("a", {("buyer", k): {"id": k} for k in many}), call, 0)
         run(tokens.create, tokens.Token("t", tokens.Role.VIEWER), Call("me", "CreateToken"))
         for number in (1, 2**40):
+            while run(rollup.step, "p", 2e9):
+                pass
             commit(run, number, time=1.8e9 + 1 / 3, nodes={AWKWARD[3]: StoredNode("{}", b"\0\xff")})
     assert all(contents(path).values())
     return path

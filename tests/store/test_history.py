@@ -44,7 +44,7 @@ def test_a_commit_is_whole_or_not_at_all_and_never_twice(run):
     with pytest.raises(StoreError):
         commit(run, 1)
     with pytest.raises(StoreError):  # Fails at the ledger, which is written last.
-        commit(run, 2, nodes={"n": StoredNode("", b"")}, micros={A: None})
+        commit(run, 2, nodes={"n": StoredNode("", b"")}, micros={Account(SERVICE, None): 1})
     assert (numbers(run), run(history.read_nodes, "p")) == ([1], {})
     assert page(run).totals == {N: 3, A: 10}
 

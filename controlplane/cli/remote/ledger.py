@@ -1,4 +1,4 @@
-"""`edgemarket get ledger` and `get bill`: totals for people, entries as CSV or JSON."""
+"""`edgemarket get ledger` and `get bill`: tables for people, and entries as CSV or JSON."""
 
 import csv
 import sys
@@ -9,9 +9,13 @@ import typer
 
 from controlplane.cli.remote.connection import Remote, remote_command
 from controlplane.cli.remote.get import ServiceArgument, app
+from controlplane.cli.remote.invoices import FocusOption, show_invoice
+from controlplane.cli.remote.money import amount
+from controlplane.cli.remote.period import FromOption, MonthOption, ToOption, period
 from controlplane.cli.remote.tables import enum_name
 from controlplane.cli.terminal.output import Format, csv_text
 from controlplane.mechanisms.interface import Table
+from edgemarket.internal.schema import InputError
 from edgemarket.v1 import marketplace_pb2, operator_pb2
 from edgemarket.v1.ledger_pb2 import AccountKind, Ledger
 
@@ -38,19 +42,26 @@ def bill(
     service: ServiceArgument,
     as_csv: CsvOption = False,
     after_epoch: AfterOption = 0,
+    since: FromOption = None,
+    until: ToOption = None,
+    month: MonthOption = None,
+    focus: FocusOption = False,
 ) -> None:
-    """What one service has been charged."""
+    """What one service has been charged for. With no period, CSV and JSON give ledger entries."""
+    query = period(since, until, month)
+    wants_invoice = focus or bool(query.ListFields())
+    if wants_invoice and (as_csv or after_epoch):
+        message = "is for ledger entries, and cannot be combined with a period or --focus"
+        raise InputError.of("--csv" if as_csv else "--after-epoch", message)
+    if wants_invoice or not (as_csv or remote.output is Format.JSON):
+        show_invoice(remote, service, query, focus)
+        return
 
     def page(after: int) -> Ledger:
         request = marketplace_pb2.GetBillRequest(id=service, after_epoch=after)
         return remote.call(request, marketplace_pb2.GetBillResponse).ledger
 
     _show(remote, page, as_csv, after_epoch)
-
-
-def amount(micros: int) -> str:
-    """Exact, where a float would round."""
-    return f"{micros // 10**6}.{micros % 10**6:06}"
 
 
 def _pages(page: Callable[[int], Ledger], after: int) -> Iterator[Ledger]:
