@@ -20,4 +20,5 @@ def register(connection: sa.Connection, pool: str, code: str | None) -> None:
 
 
 def read(connection: sa.Connection, pool: str) -> str | None:
-    return connection.scalar(sa.select(pools.c.currency).filter_by(name=pool))
+    code: str | None = connection.scalar(sa.select(pools.c.currency).filter_by(name=pool))
+    return code

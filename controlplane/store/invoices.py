@@ -175,7 +175,7 @@ def read(connection: sa.Connection, pool: str, query: Query) -> tuple[list[Line]
     return [line for line, _ in found], None
 
 
-def _sums(pool: str, service: str, query: Query) -> sa.Select[Any]:
+def _sums(pool: str, service: str, query: Query) -> "sa.Select[*tuple[Any, ...]]":
     item = (_line.node, _line.tier, _line.unit, _line.price)
     day = _line.since - _line.since % sa.literal_column(str(DAY_S))
     key = (day, *item) if query.daily else item

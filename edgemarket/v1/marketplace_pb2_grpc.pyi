@@ -4,7 +4,8 @@ isort:skip_file
 The calls of a service team.
 
 In every request `pool` may be empty when the controller has one pool. A change carries a
-`request_id`: a repeat of a call with the same one, within a day, has no second effect. Bad input
+`request_id`: a repeat of a call with the same one, within a day, has no second effect. A service
+token's id is forgotten sooner if it is over five minutes old and has 1,000 newer ones. Bad input
 gives INVALID_ARGUMENT with a google.rpc.BadRequest that names each field.
 """
 

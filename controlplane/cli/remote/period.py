@@ -25,13 +25,22 @@ def period(since: str | None, until: str | None, month: str | None) -> InvoiceQu
         if since is not None or until is not None:
             raise InputError.of("--month", "cannot be combined with --from or --to")
         start, end = month_around(_time("--month", f"{month}-01", "a month such as 2026-03"))
-        return InvoiceQuery(start_time=start, end_time=end)
+        return _query(start, end)
     wanted = "a date or a whole hour, such as 2026-03-01 or 2026-03-01T14:00"
     first = None if since is None else _time("--from", since, wanted)
     last = None if until is None else _time("--to", until, wanted)
     if first and last and last <= first:
         raise InputError.of("--to", "should be after --from, as it is not part of the period")
-    return InvoiceQuery(start_time=first, end_time=last)
+    return _query(first, last)
+
+
+def _query(start: datetime | None, end: datetime | None) -> InvoiceQuery:
+    query = InvoiceQuery()
+    if start:
+        query.start_time.FromDatetime(start)
+    if end:
+        query.end_time.FromDatetime(end)
+    return query
 
 
 def month_around(time: datetime) -> tuple[datetime, datetime]:
