@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+import subprocess
 import time
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -22,7 +23,6 @@ from tests.security.world import Guarded, put_service
 from tests.store.records import item
 from tests.support.focus import validate_focus
 from tests.support.pools import bidder, market_pool
-from tests.support.processes import run_cli
 from tests.support.waiting import until
 
 TODAY = day_of(time.time())
@@ -182,7 +182,8 @@ def test_a_controller_stops_rather_than_relabel_amounts(tmp_path):
         currency.register(connection, "metro", "EUR")
         ledger.post(connection, "metro", 0, RECENT, CHARGES)
     controller.save_config()
-    done = run_cli("serve", "--config", controller.config_file, status=2)
+    done = subprocess.run(controller.command, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 2
     assert "currency: pool 'metro' has amounts in EUR" in done.stderr
 
 
