@@ -4,7 +4,8 @@ isort:skip_file
 The calls of a service team.
 
 In every request `pool` may be empty when the controller has one pool. A change carries a
-`request_id`: a repeat of a call with the same one, within a day, has no second effect. Bad input
+`request_id`: a repeat of a call with the same one, within a day, has no second effect. A service
+token's id is forgotten sooner if it is over five minutes old and has 1,000 newer ones. Bad input
 gives INVALID_ARGUMENT with a google.rpc.BadRequest that names each field.
 """
 
@@ -74,6 +75,8 @@ class MarketplaceServiceStub:
     """
     GetBill: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.GetBillRequest, _marketplace_pb2.GetBillResponse]
     """Returns what a service has been charged."""
+    GetInvoice: _grpc.UnaryUnaryMultiCallable[_marketplace_pb2.GetInvoiceRequest, _marketplace_pb2.GetInvoiceResponse]
+    """Returns what a service has been charged for in a period, line by line."""
 
 @_typing.type_check_only
 class MarketplaceServiceAsyncStub(MarketplaceServiceStub):
@@ -116,6 +119,8 @@ class MarketplaceServiceAsyncStub(MarketplaceServiceStub):
     """
     GetBill: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.GetBillRequest, _marketplace_pb2.GetBillResponse]  # type: ignore[assignment]
     """Returns what a service has been charged."""
+    GetInvoice: _aio.UnaryUnaryMultiCallable[_marketplace_pb2.GetInvoiceRequest, _marketplace_pb2.GetInvoiceResponse]  # type: ignore[assignment]
+    """Returns what a service has been charged for in a period, line by line."""
 
 class MarketplaceServiceServicer(metaclass=_abc_1.ABCMeta):
     """Buy capacity, and follow prices and placements.
@@ -227,5 +232,13 @@ class MarketplaceServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_marketplace_pb2.GetBillResponse, _abc.Awaitable[_marketplace_pb2.GetBillResponse]]:
         """Returns what a service has been charged."""
+
+    @_abc_1.abstractmethod
+    def GetInvoice(
+        self,
+        request: _marketplace_pb2.GetInvoiceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_marketplace_pb2.GetInvoiceResponse, _abc.Awaitable[_marketplace_pb2.GetInvoiceResponse]]:
+        """Returns what a service has been charged for in a period, line by line."""
 
 def add_MarketplaceServiceServicer_to_server(servicer: MarketplaceServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -457,6 +457,7 @@ class GetDecisionResponse(_message.Message):
     USER_FEE_FIELD_NUMBER: _builtins.int
     MODE_FIELD_NUMBER: _builtins.int
     ENDPOINT_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
     epoch: _builtins.int
     """The epoch in force."""
     fee: _builtins.float
@@ -469,6 +470,8 @@ class GetDecisionResponse(_message.Message):
     """For the edge mode, HOST:PORT of a ready server; the same one while the servers stay the same.
     If it is empty, use the application's cloud deployment.
     """
+    reason: _builtins.str
+    """If the pool has refused the application, why. Its users' mode is then none."""
     def __init__(
         self,
         *,
@@ -477,10 +480,11 @@ class GetDecisionResponse(_message.Message):
         user_fee: _builtins.float = ...,
         mode: Global___Mode.ValueType = ...,
         endpoint: _builtins.str = ...,
+        reason: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["endpoint", b"endpoint", "epoch", b"epoch", "fee", b"fee", "mode", b"mode", "user_fee", b"user_fee"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["endpoint", b"endpoint", "epoch", b"epoch", "fee", b"fee", "mode", b"mode", "reason", b"reason", "user_fee", b"user_fee"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

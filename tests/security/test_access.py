@@ -42,6 +42,7 @@ RPCS = [
     (OWNER, market.UpdateServiceRequest(**SPOT, service=BID)),
     (OWNER | VIEWER, market.GetServiceRequest(**MINE)),
     (OWNER, market.WithdrawServiceRequest(**MINE)),
+    (OWNER, market.RollBackServiceRequest(**MINE)),
     (OWNER, market.QuoteRequest(**SPOT, service=BID)),
     (ANY_TOKEN, market.GetPricesRequest(**SPOT)),
     (ANY_TOKEN, market.WatchPricesRequest(**SPOT)),
@@ -49,17 +50,20 @@ RPCS = [
     (OWNER | VIEWER, market.WatchPlacementRequest(**MINE)),
     (OWNER, market.BidPrivatelyRequest(**MINE)),
     (OWNER | VIEWER, market.GetBillRequest(**MINE)),
+    (OWNER | VIEWER, market.GetInvoiceRequest(**MINE)),
     (VIEWER, operator.ListPoolsRequest()),
     (VIEWER, operator.ListNodesRequest(**SPOT)),
     (VIEWER, operator.ListServicesRequest(**SPOT)),
     (OPERATOR, operator.SetNodeCostsRequest(**SPOT, node="n1")),
     (OPERATOR, operator.SetNodeSchedulingRequest(**SPOT, node="n1", scheduling="SCHEDULING_OPEN")),
     (OPERATOR, operator.RemoveNodeRequest(**SPOT, node="n1")),
+    (OPERATOR, operator.RetryNodeRequest(**SPOT, node="n1")),
     (VIEWER, operator.ListEpochsRequest(**SPOT)),
     (VIEWER, operator.GetPlanRequest(**SPOT)),
     (OPERATOR, operator.TriggerEpochRequest(**SPOT)),
     (OPERATOR, operator.DryRunRequest(**SPOT)),
     (VIEWER, operator.GetLedgerRequest(**SPOT)),
+    (VIEWER, operator.ListInvoicesRequest(**SPOT)),
     (OPERATOR, access.CreateTokenRequest(name="made by the walk", role="ROLE_OPERATOR")),
     (OPERATOR, access.ListTokensRequest()),
     (OPERATOR, access.RevokeTokenRequest(name="revoked")),
@@ -132,8 +136,8 @@ def test_each_rpc_as_each_caller(world, path):
         assert world.attempt(request, secrets[name])[0] == code, name
     assert last_change(world) == before
 
-    # The node's agent is connected, which is checked after the caller is.
-    wanted = "FAILED_PRECONDITION" if path.endswith("/RemoveNode") else "OK"
+    # The node's agent is connected and the service has one version. The caller is checked first.
+    wanted = "FAILED_PRECONDITION" if path.endswith(("/RemoveNode", "/RollBackService")) else "OK"
     for name in allowed:
         if path.endswith("/BidPrivately"):
             world.call(put_service("spot", PRIVATE))

@@ -49,6 +49,11 @@ async def get_decision(request: pb.GetDecisionRequest, context: Context) -> pb.G
     if user is None or user.owner != request.application:
         raise NotFoundError(f"user: {request.application!r} has no user {request.user!r}")
     outcome = pool.current().outcome
+    if placement is not None and not placement.admitted:
+        fee = outcome.details["fee"]
+        return pb.GetDecisionResponse(
+            epoch=placement.epoch, fee=fee, mode=pb.MODE_NONE, reason=placement.reason
+        )
     if placement is None or request.user not in outcome.parts:
         raise NotNowError(f"no plan has taken {request.user!r} into account yet")
     mode, servers = outcome.parts[request.user], placement.servers
