@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from edgemarket._connection import CallError
     from edgemarket._picker import Picker
     from edgemarket.v1.placement_pb2 import Placement, Prices
-    from edgemarket.v1.service_pb2 import Bid, HealthCheck, Service, SpendingCap, Workload
+    from edgemarket.v1.service_pb2 import Bid, HealthCheck, Replica, Service, SpendingCap, Workload
 
 __all__ = [
     "AsyncClient",
@@ -20,6 +20,7 @@ __all__ = [
     "Picker",
     "Placement",
     "Prices",
+    "Replica",
     "Service",
     "SpendingCap",
     "Workload",
@@ -35,6 +36,7 @@ _MODULES = {
     "Picker": "_picker",
     "Placement": "v1.placement_pb2",
     "Prices": "v1.placement_pb2",
+    "Replica": "v1.service_pb2",
     "Service": "v1.service_pb2",
     "SpendingCap": "v1.service_pb2",
     "Workload": "v1.service_pb2",

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from edgemarket.internal.resources import Replica
+
 
 @dataclass(frozen=True)
 class NodeOutcome:
@@ -22,6 +24,11 @@ class NodeOutcome:
     level: float | None = None
     utilization: float | None = None
     """These two are for a node whose capacity is counted in another unit than vCPUs."""
+    resources: Mapping[str, float] = field(default_factory=dict)
+    """What it has beside vCPUs, by name."""
+    resource_prices: Mapping[str, float] = field(default_factory=dict)
+    spot_resource_prices: Mapping[str, float] = field(default_factory=dict)
+    """These two are for a unit of each resource. A name that is left out is free."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """For its DesiredState."""
 
@@ -44,6 +51,8 @@ class Allocation:
     quantity: float = 0.0
     """What `charge` pays for, in the outcome's `own_tier`."""
     replicas: int = 1
+    resources_per_vcpu: Mapping[str, float] = field(default_factory=dict)
+    """What comes with each vCPU that it pays for."""
 
     @property
     def vcpus(self) -> float:
@@ -81,6 +90,8 @@ class ServiceOutcome:
     """Its part of the outcome's `cloud_cost`."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """For its Placement."""
+    replica: Replica | None = None
+    """The shape of each replica, which takes its resources whole."""
     measures: Sequence[Measure] = ()
 
     @cached_property
@@ -140,8 +151,20 @@ class Outcome:
 
     def charge(self, node: str, held: Allocation) -> float:
         prices = self.nodes[node]
-        posted = held.posted_vcpus * (prices.price or 0.0)
-        return posted + held.spot_vcpus * (prices.spot_price or 0.0) + held.charge
+        posted, spot = prices.price or 0.0, prices.spot_price or 0.0
+        for name, amount in held.resources_per_vcpu.items():
+            posted += amount * prices.resource_prices.get(name, 0.0)
+            spot += amount * prices.spot_resource_prices.get(name, 0.0)
+        return held.posted_vcpus * posted + held.spot_vcpus * spot + held.charge
+
+    def resource_use(self, node: str) -> dict[str, float]:
+        """The share of each of the node's resources that its replicas take."""
+        have, taken = self.nodes[node].resources, defaultdict[str, float](float)
+        for service, held in self.tenants[node].items():
+            if (replica := self.services[service].replica) and held.vcpus:
+                for name, amount in replica.resources.items():
+                    taken[name] += held.replicas * amount
+        return {name: taken[name] / amount for name, amount in have.items() if amount}
 
     def running_cost(self, node: str, held: Allocation) -> float:
         """What an allocation adds to its node's fixed cost."""

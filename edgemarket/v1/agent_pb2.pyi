@@ -181,6 +181,8 @@ class Assignment(_message.Message):
     DRAINING_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
     BESIDE_FIELD_NUMBER: _builtins.int
+    REPLICA_FIELD_NUMBER: _builtins.int
+    DEFAULT_MEMORY_GB_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     """The service's id."""
     vcpus: _builtins.float
@@ -191,6 +193,10 @@ class Assignment(_message.Message):
     """The plan has moved it elsewhere, and it runs on until its successor is ready."""
     revision: _builtins.str
     """The controller's name for `workload`, which statuses repeat. A new name alone restarts nothing."""
+    default_memory_gb: _builtins.float
+    """A memory limit for each replica, of both versions, whose `replica` gives none. 0 is no limit.
+    A change restarts nothing.
+    """
     @_builtins.property
     def workload(self) -> _service_pb2.Workload:
         """What to run. Without it, the capacity is only held."""
@@ -199,6 +205,12 @@ class Assignment(_message.Message):
     def beside(self) -> Global___Beside:
         """Another version to run at the same time, during an update. A process keeps running when its
         workload moves between here and `workload`.
+        """
+
+    @_builtins.property
+    def replica(self) -> _service_pb2.Replica:
+        """What each replica takes. Its resources are enforced where the agent knows how, and a process
+        with another `replica` is another version. Its `vcpus` is not a limit: the field above is.
         """
 
     def __init__(
@@ -211,10 +223,12 @@ class Assignment(_message.Message):
         draining: _builtins.bool = ...,
         revision: _builtins.str = ...,
         beside: Global___Beside | None = ...,
+        replica: _service_pb2.Replica | None = ...,
+        default_memory_gb: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["beside", b"beside", "workload", b"workload"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["beside", b"beside", "replica", b"replica", "workload", b"workload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beside", b"beside", "draining", b"draining", "replicas", b"replicas", "revision", b"revision", "service", b"service", "vcpus", b"vcpus", "workload", b"workload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beside", b"beside", "default_memory_gb", b"default_memory_gb", "draining", b"draining", "replica", b"replica", "replicas", b"replicas", "revision", b"revision", "service", b"service", "vcpus", b"vcpus", "workload", b"workload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -231,6 +245,7 @@ class Beside(_message.Message):
     VCPUS_FIELD_NUMBER: _builtins.int
     REPLICAS_FIELD_NUMBER: _builtins.int
     DRAINING_FIELD_NUMBER: _builtins.int
+    REPLICA_FIELD_NUMBER: _builtins.int
     revision: _builtins.str
     """As in Assignment."""
     vcpus: _builtins.float
@@ -243,6 +258,10 @@ class Beside(_message.Message):
     def workload(self) -> _service_pb2.Workload:
         """What to run. It differs from the assignment's."""
 
+    @_builtins.property
+    def replica(self) -> _service_pb2.Replica:
+        """As in Assignment."""
+
     def __init__(
         self,
         *,
@@ -251,10 +270,11 @@ class Beside(_message.Message):
         vcpus: _builtins.float = ...,
         replicas: _builtins.int = ...,
         draining: _builtins.bool = ...,
+        replica: _service_pb2.Replica | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["workload", b"workload"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["replica", b"replica", "workload", b"workload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["draining", b"draining", "replicas", b"replicas", "revision", b"revision", "vcpus", b"vcpus", "workload", b"workload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["draining", b"draining", "replica", b"replica", "replicas", b"replicas", "revision", b"revision", "vcpus", b"vcpus", "workload", b"workload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -288,6 +308,26 @@ class Report(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class ResourcesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     INSTANCE_FIELD_NUMBER: _builtins.int
     CONNECTION_FIELD_NUMBER: _builtins.int
     COUNTER_FIELD_NUMBER: _builtins.int
@@ -305,6 +345,8 @@ class Report(_message.Message):
     INGRESS_GBPS_FIELD_NUMBER: _builtins.int
     ROLLS_UPDATES_FIELD_NUMBER: _builtins.int
     DRIVER_ERROR_FIELD_NUMBER: _builtins.int
+    RESOURCES_FIELD_NUMBER: _builtins.int
+    ARCHITECTURE_FIELD_NUMBER: _builtins.int
     instance: _builtins.str
     """Random, and new each time the agent starts. Tells apart two agents with one id."""
     connection: _builtins.int
@@ -339,6 +381,8 @@ class Report(_message.Message):
     """Set while the agent cannot see or start replicas, as when its engine is down. Each status then
     rests on the replica's health check alone, and nothing counts as a failure of the workload.
     """
+    architecture: _builtins.str
+    """Its CPU's architecture as images name it, such as "amd64". Services see it as the label `arch`."""
     @_builtins.property
     def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """What the node has, for services to require. The operator can overrule them."""
@@ -346,6 +390,10 @@ class Report(_message.Message):
     @_builtins.property
     def workloads(self) -> _containers.RepeatedCompositeFieldContainer[Global___WorkloadStatus]:
         """Each replica of each assignment."""
+
+    @_builtins.property
+    def resources(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """What it has for sale beside vCPUs and storage, by name, such as `memory_gb` and `gpu`."""
 
     def __init__(
         self,
@@ -367,10 +415,12 @@ class Report(_message.Message):
         ingress_gbps: _builtins.float | None = ...,
         rolls_updates: _builtins.bool = ...,
         driver_error: _builtins.str = ...,
+        resources: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        architecture: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps", "_max_gbps", b"_max_gbps", "ingress_gbps", b"ingress_gbps", "max_gbps", b"max_gbps"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps", "_max_gbps", b"_max_gbps", "applied_sequence", b"applied_sequence", "connection", b"connection", "counter", b"counter", "driver", b"driver", "driver_error", b"driver_error", "error", b"error", "ingress_gbps", b"ingress_gbps", "instance", b"instance", "interval_s", b"interval_s", "labels", b"labels", "load_vcpus", b"load_vcpus", "max_gbps", b"max_gbps", "rolls_updates", b"rolls_updates", "site", b"site", "storage_gb", b"storage_gb", "vcpus", b"vcpus", "workloads", b"workloads"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps", "_max_gbps", b"_max_gbps", "applied_sequence", b"applied_sequence", "architecture", b"architecture", "connection", b"connection", "counter", b"counter", "driver", b"driver", "driver_error", b"driver_error", "error", b"error", "ingress_gbps", b"ingress_gbps", "instance", b"instance", "interval_s", b"interval_s", "labels", b"labels", "load_vcpus", b"load_vcpus", "max_gbps", b"max_gbps", "resources", b"resources", "rolls_updates", b"rolls_updates", "site", b"site", "storage_gb", b"storage_gb", "vcpus", b"vcpus", "workloads", b"workloads"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ingress_gbps: _TypeAlias = _typing.Literal["ingress_gbps"]  # noqa: Y015
     _WhichOneofArgType__ingress_gbps: _TypeAlias = _typing.Literal["_ingress_gbps", b"_ingress_gbps"]  # noqa: Y015
@@ -400,6 +450,8 @@ class WorkloadStatus(_message.Message):
     MESSAGE_FIELD_NUMBER: _builtins.int
     NODE_FAULT_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    OUT_OF_MEMORY_FIELD_NUMBER: _builtins.int
+    GPUS_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     """The service's id."""
     replica: _builtins.int
@@ -422,6 +474,12 @@ class WorkloadStatus(_message.Message):
     """Whether the last failure was the node's, such as an engine that is down, and not the workload's."""
     revision: _builtins.str
     """The `revision` of its assignment, or of that assignment's `beside`."""
+    out_of_memory: _builtins.bool
+    """Whether its last failure was a kill for passing its memory limit."""
+    @_builtins.property
+    def gpus(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The ids of its GPUs."""
+
     def __init__(
         self,
         *,
@@ -436,10 +494,12 @@ class WorkloadStatus(_message.Message):
         message: _builtins.str = ...,
         node_fault: _builtins.bool = ...,
         revision: _builtins.str = ...,
+        out_of_memory: _builtins.bool = ...,
+        gpus: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "failures", b"failures", "limited", b"limited", "load_vcpus", b"load_vcpus", "message", b"message", "node_fault", b"node_fault", "replica", b"replica", "revision", b"revision", "service", b"service", "state", b"state", "vcpus", b"vcpus"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "failures", b"failures", "gpus", b"gpus", "limited", b"limited", "load_vcpus", b"load_vcpus", "message", b"message", "node_fault", b"node_fault", "out_of_memory", b"out_of_memory", "replica", b"replica", "revision", b"revision", "service", b"service", "state", b"state", "vcpus", b"vcpus"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

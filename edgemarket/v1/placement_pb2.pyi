@@ -116,25 +116,77 @@ class NodePrices(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class ResourcePricesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class SpotResourcePricesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ACTIVE_FIELD_NUMBER: _builtins.int
     PRICE_FIELD_NUMBER: _builtins.int
     SPOT_PRICE_FIELD_NUMBER: _builtins.int
+    RESOURCE_PRICES_FIELD_NUMBER: _builtins.int
+    SPOT_RESOURCE_PRICES_FIELD_NUMBER: _builtins.int
     active: _builtins.bool
     """Whether the node is switched on."""
     price: _builtins.float
     """The posted price. Unset where nothing is sold at one."""
     spot_price: _builtins.float
     """The spot price. Unset where there is no spot market."""
+    @_builtins.property
+    def resource_prices(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The posted price of a unit of each resource, which comes on top of `price`."""
+
+    @_builtins.property
+    def spot_resource_prices(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The same on the spot market. A name that is left out is free."""
+
     def __init__(
         self,
         *,
         active: _builtins.bool = ...,
         price: _builtins.float | None = ...,
         spot_price: _builtins.float | None = ...,
+        resource_prices: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        spot_resource_prices: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_price", b"_price", "_spot_price", b"_spot_price", "price", b"price", "spot_price", b"spot_price"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_price", b"_price", "_spot_price", b"_spot_price", "active", b"active", "price", b"price", "spot_price", b"spot_price"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_price", b"_price", "_spot_price", b"_spot_price", "active", b"active", "price", b"price", "resource_prices", b"resource_prices", "spot_price", b"spot_price", "spot_resource_prices", b"spot_resource_prices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__price: _TypeAlias = _typing.Literal["price"]  # noqa: Y015
     _WhichOneofArgType__price: _TypeAlias = _typing.Literal["_price", b"_price"]  # noqa: Y015
@@ -507,25 +559,55 @@ class Allocation(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class ResourcesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     POSTED_VCPUS_FIELD_NUMBER: _builtins.int
     QUOTA_VCPUS_FIELD_NUMBER: _builtins.int
     SPOT_VCPUS_FIELD_NUMBER: _builtins.int
+    REPLICAS_FIELD_NUMBER: _builtins.int
+    RESOURCES_FIELD_NUMBER: _builtins.int
     posted_vcpus: _builtins.float
     """vCPUs bought at the posted price."""
     quota_vcpus: _builtins.float
     """The most that it was allowed to buy at the posted price."""
     spot_vcpus: _builtins.float
     """vCPUs bought on the spot market."""
+    replicas: _builtins.int
+    """How many copies share those vCPUs."""
+    @_builtins.property
+    def resources(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """What they take together, by name."""
+
     def __init__(
         self,
         *,
         posted_vcpus: _builtins.float = ...,
         quota_vcpus: _builtins.float = ...,
         spot_vcpus: _builtins.float = ...,
+        replicas: _builtins.int = ...,
+        resources: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["posted_vcpus", b"posted_vcpus", "quota_vcpus", b"quota_vcpus", "spot_vcpus", b"spot_vcpus"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["posted_vcpus", b"posted_vcpus", "quota_vcpus", b"quota_vcpus", "replicas", b"replicas", "resources", b"resources", "spot_vcpus", b"spot_vcpus"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -104,6 +104,8 @@ class Service(_message.Message):
     PLACEMENT_COST_FIELD_NUMBER: _builtins.int
     SPENDING_CAP_FIELD_NUMBER: _builtins.int
     EXPIRE_TIME_FIELD_NUMBER: _builtins.int
+    REPLICA_FIELD_NUMBER: _builtins.int
+    MIN_NODES_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Unique in its pool: 1 to 128 characters, without '+', '#', '/' or control characters."""
     budget: _builtins.float
@@ -118,6 +120,8 @@ class Service(_message.Message):
     """Higher priorities are admitted first. Only an operator can change it."""
     placement_cost: _builtins.float
     """What one placement costs the platform. Only an operator can change it."""
+    min_nodes: _builtins.int
+    """The fewest nodes to spread it over, so that losing one does not take all of it."""
     @_builtins.property
     def demand(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """vCPUs needed at each site, to be bought at posted prices or from the cloud."""
@@ -154,6 +158,10 @@ class Service(_message.Message):
     def expire_time(self) -> _timestamp_pb2.Timestamp:
         """When the order ends. It stays registered, and is neither served nor billed after this time."""
 
+    @_builtins.property
+    def replica(self) -> Global___Replica:
+        """The size of one copy. Without it the service buys vCPUs alone, and runs one copy on each node."""
+
     def __init__(
         self,
         *,
@@ -173,10 +181,12 @@ class Service(_message.Message):
         placement_cost: _builtins.float | None = ...,
         spending_cap: Global___SpendingCap | None = ...,
         expire_time: _timestamp_pb2.Timestamp | None = ...,
+        replica: Global___Replica | None = ...,
+        min_nodes: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_budget", b"_budget", "_delay_penalty", b"_delay_penalty", "_max_delay_ms", b"_max_delay_ms", "_placement_cost", b"_placement_cost", "_priority", b"_priority", "_size_gb", b"_size_gb", "bid", b"bid", "budget", b"budget", "delay_penalty", b"delay_penalty", "expire_time", b"expire_time", "max_delay_ms", b"max_delay_ms", "measured", b"measured", "placement_cost", b"placement_cost", "priority", b"priority", "size_gb", b"size_gb", "spending_cap", b"spending_cap", "workload", b"workload"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_budget", b"_budget", "_delay_penalty", b"_delay_penalty", "_max_delay_ms", b"_max_delay_ms", "_min_nodes", b"_min_nodes", "_placement_cost", b"_placement_cost", "_priority", b"_priority", "_size_gb", b"_size_gb", "bid", b"bid", "budget", b"budget", "delay_penalty", b"delay_penalty", "expire_time", b"expire_time", "max_delay_ms", b"max_delay_ms", "measured", b"measured", "min_nodes", b"min_nodes", "placement_cost", b"placement_cost", "priority", b"priority", "replica", b"replica", "size_gb", b"size_gb", "spending_cap", b"spending_cap", "workload", b"workload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_budget", b"_budget", "_delay_penalty", b"_delay_penalty", "_max_delay_ms", b"_max_delay_ms", "_placement_cost", b"_placement_cost", "_priority", b"_priority", "_size_gb", b"_size_gb", "avoid_nodes", b"avoid_nodes", "bid", b"bid", "budget", b"budget", "delay_penalty", b"delay_penalty", "demand", b"demand", "eligible_nodes", b"eligible_nodes", "expire_time", b"expire_time", "id", b"id", "max_delay_ms", b"max_delay_ms", "measured", b"measured", "placement_cost", b"placement_cost", "priority", b"priority", "requires", b"requires", "size_gb", b"size_gb", "spending_cap", b"spending_cap", "workload", b"workload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_budget", b"_budget", "_delay_penalty", b"_delay_penalty", "_max_delay_ms", b"_max_delay_ms", "_min_nodes", b"_min_nodes", "_placement_cost", b"_placement_cost", "_priority", b"_priority", "_size_gb", b"_size_gb", "avoid_nodes", b"avoid_nodes", "bid", b"bid", "budget", b"budget", "delay_penalty", b"delay_penalty", "demand", b"demand", "eligible_nodes", b"eligible_nodes", "expire_time", b"expire_time", "id", b"id", "max_delay_ms", b"max_delay_ms", "measured", b"measured", "min_nodes", b"min_nodes", "placement_cost", b"placement_cost", "priority", b"priority", "replica", b"replica", "requires", b"requires", "size_gb", b"size_gb", "spending_cap", b"spending_cap", "workload", b"workload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__budget: _TypeAlias = _typing.Literal["budget"]  # noqa: Y015
     _WhichOneofArgType__budget: _TypeAlias = _typing.Literal["_budget", b"_budget"]  # noqa: Y015
@@ -184,6 +194,8 @@ class Service(_message.Message):
     _WhichOneofArgType__delay_penalty: _TypeAlias = _typing.Literal["_delay_penalty", b"_delay_penalty"]  # noqa: Y015
     _WhichOneofReturnType__max_delay_ms: _TypeAlias = _typing.Literal["max_delay_ms"]  # noqa: Y015
     _WhichOneofArgType__max_delay_ms: _TypeAlias = _typing.Literal["_max_delay_ms", b"_max_delay_ms"]  # noqa: Y015
+    _WhichOneofReturnType__min_nodes: _TypeAlias = _typing.Literal["min_nodes"]  # noqa: Y015
+    _WhichOneofArgType__min_nodes: _TypeAlias = _typing.Literal["_min_nodes", b"_min_nodes"]  # noqa: Y015
     _WhichOneofReturnType__placement_cost: _TypeAlias = _typing.Literal["placement_cost"]  # noqa: Y015
     _WhichOneofArgType__placement_cost: _TypeAlias = _typing.Literal["_placement_cost", b"_placement_cost"]  # noqa: Y015
     _WhichOneofReturnType__priority: _TypeAlias = _typing.Literal["priority"]  # noqa: Y015
@@ -197,6 +209,8 @@ class Service(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_delay_ms) -> _WhichOneofReturnType__max_delay_ms | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__min_nodes) -> _WhichOneofReturnType__min_nodes | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__placement_cost) -> _WhichOneofReturnType__placement_cost | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__priority) -> _WhichOneofReturnType__priority | None: ...
@@ -204,6 +218,56 @@ class Service(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__size_gb) -> _WhichOneofReturnType__size_gb | None: ...
 
 Global___Service: _TypeAlias = Service  # noqa: Y015
+
+@_typing.final
+class Replica(_message.Message):
+    """One copy of a workload. A change of it rolls out like a change of the workload."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class ResourcesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    VCPUS_FIELD_NUMBER: _builtins.int
+    RESOURCES_FIELD_NUMBER: _builtins.int
+    vcpus: _builtins.float
+    """The most CPU that it gets."""
+    @_builtins.property
+    def resources(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """What else it takes, by name. `memory_gb` is its memory limit, and `gpu` a whole number of GPUs."""
+
+    def __init__(
+        self,
+        *,
+        vcpus: _builtins.float | None = ...,
+        resources: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_vcpus", b"_vcpus", "vcpus", b"vcpus"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_vcpus", b"_vcpus", "resources", b"resources", "vcpus", b"vcpus"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__vcpus: _TypeAlias = _typing.Literal["vcpus"]  # noqa: Y015
+    _WhichOneofArgType__vcpus: _TypeAlias = _typing.Literal["_vcpus", b"_vcpus"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__vcpus) -> _WhichOneofReturnType__vcpus | None: ...
+
+Global___Replica: _TypeAlias = Replica  # noqa: Y015
 
 @_typing.final
 class SpendingCap(_message.Message):

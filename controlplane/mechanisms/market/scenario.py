@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Iterator, Set
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
+
+from pydantic import Field
 
 from controlplane.mechanisms.contents import Buyer, Node
 from controlplane.scenario.types import Scenario
-from edgemarket.internal.schema import Amount, Id, Model, Violation, duplicates, unknown
+from edgemarket.internal.resources import Replica, Resources
+from edgemarket.internal.schema import Amount, Id, Integer, Model, Violation, duplicates, unknown
 
 NEGLIGIBLE = 1e-30
 """A budget, value, cap or capacity below this counts as zero, which keeps every ratio finite."""
@@ -83,12 +86,16 @@ class Bid(Model):
 class MarketNode(Node):
     vcpus: Amount
     reserve_price: Amount = 0.0
+    resources: Resources | None = None
 
     operator_fields = {"reserve_price": "In a market pool."}
 
 
 class MarketService(Buyer):
     bid: Bid
+    replica: Replica | None = None
+    min_nodes: Annotated[Integer, Field(ge=1, le=1000)] | None = None
+    """The fewest nodes to spread it over, so that losing one does not take all of it."""
 
     budget_fields = ("bid.budget",)
 

@@ -11,6 +11,7 @@ from controlplane.mechanisms.contents import Node
 from controlplane.mechanisms.market.scenario import Bid, MarketPolicy
 from controlplane.mechanisms.stability import StabilityPolicy
 from controlplane.scenario.types import Scenario
+from edgemarket.internal.resources import Replica, Resources
 from edgemarket.internal.schema import (
     Amount,
     Id,
@@ -77,6 +78,7 @@ class PricingNode(Node):
     variable_cost: Amount
     prices: Menu | None = None
     labels: dict[Text, Text] = {}
+    resources: Resources | None = None
 
     operator_fields = {
         "fixed_cost": "Per hour switched on.",
@@ -106,6 +108,9 @@ class PricingService(Applicant):
     eligible_nodes: dict[Id, tuple[Id, ...]] = {}
     """For each site listed, the only nodes that may serve it."""
     bid: Bid | None = None
+    replica: Replica | None = None
+    min_nodes: Annotated[Integer, Field(ge=1, le=1000)] | None = None
+    """The fewest nodes to spread it over, so that losing one does not take all of it."""
 
     operator_fields = ("priority", "placement_cost")
     order_defaults = {"size_gb": 0, "placement_cost": 0}
