@@ -34,6 +34,15 @@ _GAUGES: dict[str, tuple[str, tuple[str, ...]]] = {
     "node_utilization_ratio": ("The share of a node that the plan sells.", ("pool", "node")),
     "node_load_ratio": ("The share of a node's CPU that is in use.", ("pool", "node")),
     "node_ingress_gbps": ("The traffic that a node reports arriving.", ("pool", "node")),
+    "node_resource_capacity": ("What a node has of a resource.", ("pool", "node", "resource")),
+    "node_resource_utilization_ratio": (
+        "The share of a node's resource that planned replicas take.",
+        ("pool", "node", "resource"),
+    ),
+    "node_resource_price": (
+        "The price of a unit of a resource: tier is posted or spot.",
+        ("pool", "node", "resource", "tier"),
+    ),
     "node_price": ("A node's price: tier is posted or spot.", ("pool", "node", "tier")),
 }
 
@@ -144,6 +153,12 @@ def _of_plan(pool: str, in_force: InForce) -> Iterator[_Sample]:
         yield "node_utilization_ratio", (pool, name), outcome.utilization(name)
         yield "node_price", (pool, name, "posted"), node.price
         yield "node_price", (pool, name, "spot"), node.spot_price
+        for resource, share in outcome.resource_use(name).items():
+            labels = (pool, name, resource)
+            yield "node_resource_capacity", labels, node.resources[resource]
+            yield "node_resource_utilization_ratio", labels, share
+            yield "node_resource_price", (*labels, "posted"), node.resource_prices.get(resource)
+            yield "node_resource_price", (*labels, "spot"), node.spot_resource_prices.get(resource)
     for gauge in outcome.gauges:
-        for labels, value in gauge.values.items():
-            yield gauge.name, (pool, *labels), value
+        for texts, value in gauge.values.items():
+            yield gauge.name, (pool, *texts), value

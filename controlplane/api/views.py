@@ -35,6 +35,7 @@ ACCOUNT_KINDS: Mapping[str, "ledger_pb2.AccountKind.ValueType"] = {
     ledger.NODE: ledger_pb2.ACCOUNT_KIND_NODE,
 }
 _TWIN_SHOWN_S = 60
+_MAX_COUNT = 2**63 - 1
 _ENCODED_PRICES: WeakKeyDictionary[Pool, tuple[int, bytes]] = WeakKeyDictionary()
 
 
@@ -64,7 +65,13 @@ def encoded_prices(pool: Pool) -> bytes:
 
 
 def _node_prices(node: NodeOutcome) -> NodePrices:
-    return NodePrices(active=node.active, price=node.price, spot_price=node.spot_price)
+    return NodePrices(
+        active=node.active,
+        price=node.price,
+        spot_price=node.spot_price,
+        resource_prices=node.resource_prices,
+        spot_resource_prices=node.spot_resource_prices,
+    )
 
 
 def planned_placement(pool: str, service: str, epoch: int, outcome: Outcome) -> Placement:
@@ -80,6 +87,8 @@ def planned_placement(pool: str, service: str, epoch: int, outcome: Outcome) -> 
                 posted_vcpus=held.posted_vcpus,
                 quota_vcpus=held.quota_vcpus,
                 spot_vcpus=held.spot_vcpus,
+                replicas=min(held.replicas, _MAX_COUNT) if held.vcpus else 0,
+                resources=planned.resources_of(held),
             )
             for node, held in planned.allocations.items()
         },
@@ -126,7 +135,7 @@ def _update(release: Release, slots: Slots, sight: Sight) -> Update:
     )
     progress = {
         "state": f"UPDATE_STATE_{release.state.upper()}",
-        "workload": newest and newest.model_dump(exclude_defaults=True),
+        "workload": newest and newest.workload(),
         "updated_replicas": sum(map(len, updated)),
         "replicas": sum(slot.replicas for slot in planned.values()),
         "reason": release.reason,

@@ -7,6 +7,7 @@ from functools import reduce
 from typing import Any, ClassVar, Self
 
 from controlplane.scenario.types import NodeId, Scenario
+from edgemarket.internal.resources import Replica
 from edgemarket.internal.schema import Id, Model, Violation
 
 
@@ -57,6 +58,11 @@ class Buyer(Model, ABC):
     def site_demand(self) -> Mapping[str, float]:
         """The vCPUs that it asks for at each site. Only a buyer that has some can be measured."""
         return {}
+
+    @property
+    def shape(self) -> Replica | None:
+        """The size of one copy of its workload, if it gives one."""
+        return getattr(self, "replica", None)
 
     def with_demand(self, demand: Mapping[str, float]) -> Self:
         raise NotImplementedError

@@ -98,6 +98,11 @@ class ServiceOutcome:
     def vcpus(self) -> float:
         return sum(held.vcpus for held in self.allocations.values())
 
+    def resources_of(self, held: Allocation) -> dict[str, float]:
+        """What one of its allocations takes beside vCPUs."""
+        needs = self.replica.resources if self.replica and held.vcpus else {}
+        return {name: held.replicas * amount for name, amount in needs.items()}
+
     @property
     def vcpus_held(self) -> dict[str, float]:
         return {node: held.vcpus for node, held in self.allocations.items() if held.vcpus}
@@ -161,10 +166,24 @@ class Outcome:
         """The share of each of the node's resources that its replicas take."""
         have, taken = self.nodes[node].resources, defaultdict[str, float](float)
         for service, held in self.tenants[node].items():
-            if (replica := self.services[service].replica) and held.vcpus:
-                for name, amount in replica.resources.items():
-                    taken[name] += held.replicas * amount
+            for name, amount in self.services[service].resources_of(held).items():
+                taken[name] += amount
         return {name: taken[name] / amount for name, amount in have.items() if amount}
+
+    def binding(self, node: str) -> list[str]:
+        """What the node is sold out of: vCPUs, or a resource too short for a tenant's replica."""
+        have, shapes = (
+            self.nodes[node].resources,
+            (self.services[s].replica for s in self.tenants[node]),
+        )
+        needs, use = [shape.resources for shape in shapes if shape], self.resource_use(node)
+        short = [
+            name
+            for name, share in use.items()
+            if self.nodes[node].spot_resource_prices.get(name)
+            or any(need.get(name, 0.0) > (1 - share) * have[name] + 1e-9 for need in needs)
+        ]
+        return ["vcpus"] * (self.nodes[node].vcpus > 0 and self.utilization(node) > 0.999) + short
 
     def running_cost(self, node: str, held: Allocation) -> float:
         """What an allocation adds to its node's fixed cost."""

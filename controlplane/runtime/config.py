@@ -116,6 +116,7 @@ class Terms(Model):
     bidder_gone_s: Seconds = 300
     least_vcpus: Amount = 0.01
     least_budget: Amount = 0.0001
+    memory_gb_per_vcpu: Amount | None = None
 
 
 class PoolConfig(Model):
@@ -146,6 +147,12 @@ class PoolConfig(Model):
     @property
     def mechanism(self) -> AnyMechanism:
         return MECHANISMS[self.frame.mechanism]
+
+    @cached_property
+    def memory_gb_per_vcpu(self) -> float:
+        """The memory limit of a workload that asks for none. 0 is no limit."""
+        given = self.terms.memory_gb_per_vcpu
+        return (2.0 if self.frame.version > 1 else 0.0) if given is None else given
 
     @cached_property
     def admits_for_profit(self) -> bool:

@@ -9,10 +9,11 @@ from edgemarket.internal.schema import Amount, Id, Model
 MEMORY = "memory_gb"
 GPU = "gpu"
 MAX_KINDS = 32
+RESERVED = {"vcpus", "vCPU", "storage_gb"}
 
 
 def _checked(amounts: dict[str, float]) -> dict[str, float]:
-    if own := {"vcpus", "storage_gb"} & amounts.keys():
+    if own := RESERVED & amounts.keys():
         raise ValueError(f"{min(own)} is a field of its own")
     if amounts.get(GPU, 0) % 1:
         raise ValueError(f"{GPU} should be a whole number, since each goes to one replica")

@@ -57,6 +57,7 @@ MAY_NAME_FIELDS = (
     "scenario/importing/",  # The headers of people's tables, which are no mechanism's.
 )
 SHARED_WORDS = {"id", "site", "avoid_nodes", "labels", "vcpus", "storage_gb", "max_gbps"}
+SHARED_WORDS |= {"replica", "resources"}
 """What every node or buyer has, or what agents report."""
 PLAIN_WORDS = {"budget", "demand", "prices"}
 """Names of the console's own data and of commands, too."""

@@ -14,6 +14,7 @@ class ModelNode:
     name: str
     vcpus: float
     clock: Clock
+    resources: dict = field(default_factory=dict)
     start_s: float = 0
     rolls_updates: bool = True
     up: bool = True
@@ -32,6 +33,11 @@ class ModelNode:
             if self.rolls_updates and held.HasField("beside"):
                 yield held.service, held.beside
 
+    def taken(self, name):
+        """Of a resource, by the state that was last sent."""
+        versions = (each for held in self.retained.assignments for each in (held, held.beside))
+        return sum(each.replicas * each.replica.resources.get(name, 0) for each in versions)
+
     def is_healthy(self, service, image, replica=0):
         started = self.processes.get((service, image, replica))
         if started is None or image.startswith(("crashes", "deaf")):
@@ -49,6 +55,7 @@ class ModelNode:
             interval_s=interval_s,
             vcpus=self.vcpus,
             storage_gb=100,
+            resources=self.resources,
             applied_sequence=self.desired.sequence,
             rolls_updates=self.rolls_updates,
             driver_error="" if self.engine_up else "the engine is down",

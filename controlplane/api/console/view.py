@@ -63,6 +63,17 @@ def _node(outcome: Outcome, name: str, described: Mapping[str, Any]) -> dict[str
         "on": node.active,
         "capacity": node.capacity,
         "used": outcome.utilization(name),
+        "resources": [
+            {
+                "name": resource,
+                "capacity": node.resources[resource],
+                "used": share,
+                "price": node.resource_prices.get(resource),
+                "spot_price": node.spot_resource_prices.get(resource),
+            }
+            for resource, share in outcome.resource_use(name).items()
+        ],
+        "binding": outcome.binding(name) if node.active else [],
         "price": node.price,
         "spot_price": node.spot_price,
         "revenue": sum(outcome.charge(name, held) for held in tenants),
@@ -81,6 +92,8 @@ def _service(outcome: Outcome, buyer: Buyer, usage: Usage, most_legs: int) -> di
         "cloud_bill": usage.cloud_bill,
         "budget": sum(buyer.budgets().values()) or None,
         "delay": usage.delay and usage.delay._asdict(),
+        "replica": service.replica and service.replica.document(),
+        "replicas": sum(held.replicas for held in service.allocations.values() if held.vcpus),
         "measures": list(map(vars, service.measures)),
         "held": [
             (node, amount, outcome.charge(node, service.allocations[node]))

@@ -25,7 +25,7 @@ from edgemarket.v1.service_pb2 import Bid, Service
 
 SERVICE = pb.DESCRIPTOR.services_by_name["MarketplaceService"]
 BUYERS = "services"
-_MERGED = ("bid", "measured", "spending_cap", "workload")
+_MERGED = ("bid", "measured", "replica", "spending_cap", "workload")
 _KINDS_OF_BID = {"values", "queueing", "private"}
 _REST_RATIO = 20
 """A watch rests this many times as long as a look took: each of a service's nodes brings news."""

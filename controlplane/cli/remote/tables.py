@@ -1,6 +1,6 @@
 """The controller's answers as tables for people."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from google.protobuf.timestamp_pb2 import Timestamp
@@ -23,6 +23,10 @@ def optional(message: Any, field: str) -> float | None:
 
 def _time(stamp: Timestamp) -> str:
     return f"{stamp.ToDatetime():%Y-%m-%d %H:%M:%S}"
+
+
+def _amounts(by_name: Mapping[str, float]) -> str | None:
+    return ", ".join(f"{name} {number(by_name[name])}" for name in sorted(by_name)) or None
 
 
 def _table(title: str, columns: str, rows: Iterable[tuple[str | float | None, ...]]) -> Table:
@@ -57,6 +61,7 @@ def nodes(listed: Iterable[pb.Node]) -> Table:
             state,
             node.costs.site or node.report.site or None,
             node.offered_vcpus,
+            _amounts(node.report.resources),
             100 * node.utilization,
             optional(node.prices, "price"),
             optional(node.prices, "spot_price"),
@@ -65,7 +70,9 @@ def nodes(listed: Iterable[pb.Node]) -> Table:
             node.detail,
         )
 
-    columns = "node, state, site, vCPUs, used %, price, spot, workloads, acknowledged, note"
+    columns = (
+        "node, state, site, vCPUs, resources, used %, price, spot, workloads, acknowledged, note"
+    )
     return _table("Nodes", columns, map(row, listed))
 
 
@@ -94,10 +101,12 @@ def prices(current: Prices) -> Table:
             "on" if node.active else "off",
             optional(node, "price"),
             optional(node, "spot_price"),
+            _amounts(node.resource_prices),
+            _amounts(node.spot_resource_prices),
         )
         for name, node in sorted(current.nodes.items())
     )
-    return _table("Prices", "node, state, price, spot", rows)
+    return _table("Prices", "node, state, price, spot, resource prices, on spot", rows)
 
 
 def _warnings(held: Placement) -> Iterator[str]:
@@ -125,7 +134,7 @@ def verdict(held: Placement) -> str:
 
 def placement(held: Placement) -> Iterator[Table]:
     holdings = (
-        (node, a.posted_vcpus, a.quota_vcpus, a.spot_vcpus)
+        (node, a.posted_vcpus, a.quota_vcpus, a.spot_vcpus, a.replicas, _amounts(a.resources))
         for node, a in sorted(held.allocations.items())
         if a.posted_vcpus or a.spot_vcpus
     )
@@ -137,7 +146,7 @@ def placement(held: Placement) -> Iterator[Table]:
     )
     servers = ((field.name.replace("_", " "), value) for field, value in held.servers.ListFields())
     candidates = (
-        _table("Holdings", "node, posted vCPUs, quota, spot vCPUs", holdings),
+        _table("Holdings", "node, posted vCPUs, quota, spot vCPUs, replicas, resources", holdings),
         _table("Flows", "site, node, vCPUs", ((f.site, f.node, f.vcpus) for f in held.flows)),
         _table("Routes", "node, path, price, share, delay", routes),
         _table("Servers", "figure, value", servers),

@@ -78,12 +78,12 @@ def direct_lines(outcome: Outcome) -> list[Line]:
 
 def _lines(outcome: Outcome, node: str, service: str, held: Allocation) -> tuple[Line, ...]:
     account, prices = Account(SERVICE, service), outcome.nodes[node]
-    posted, spot = held.posted_vcpus, held.spot_vcpus
-    lines = (
-        Line(
-            Item(account, node, "posted", VCPU, prices.price), posted, posted * (prices.price or 0)
-        ),
-        Line(Item(account, node, "spot", VCPU), spot, spot * (prices.spot_price or 0)),
-        Line(Item(account, node, *outcome.own_tier), held.quantity, held.charge),
-    )
+    posted = {VCPU: prices.price or 0.0, **prices.resource_prices}
+    spot = {VCPU: prices.spot_price or 0.0, **prices.spot_resource_prices}
+    lines = [Line(Item(account, node, *outcome.own_tier), held.quantity, held.charge)]
+    for unit, per_vcpu in {VCPU: 1.0, **held.resources_per_vcpu}.items():
+        price, quantity = posted.get(unit, 0.0), held.posted_vcpus * per_vcpu
+        lines.append(Line(Item(account, node, "posted", unit, price), quantity, quantity * price))
+        price, quantity = spot.get(unit, 0.0), held.spot_vcpus * per_vcpu
+        lines.append(Line(Item(account, node, "spot", unit), quantity, quantity * price))
     return tuple(line for line in lines if line.charge)

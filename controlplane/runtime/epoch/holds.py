@@ -65,4 +65,8 @@ def _too_small(book: Book, order: Order) -> str:
         )
     if 0 < demand < terms.least_vcpus:
         return f"its demand is too small to run; the least is {terms.least_vcpus:g} vCPUs"
+    # Resources are charged by the vCPU, so a sliver of a large replica would get them for nothing.
+    shape = order.buyer.shape
+    if shape and shape.per_vcpu and 0 < demand < shape.vcpus:
+        return f"its demand is less than one replica, which has {shape.vcpus:g} vCPUs"
     return ""

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from google.protobuf.message import DecodeError
 
+from edgemarket.internal.resources import GPU, MAX_KINDS, RESERVED
 from edgemarket.internal.schema import MAX_AMOUNT, InputError, Violation, id_problem, refuse
 from edgemarket.v1.agent_pb2 import Farewell, Report
 
@@ -23,6 +24,8 @@ _AMOUNTS = ("vcpus", "storage_gb", "load_vcpus", "max_gbps", "ingress_gbps")
 def decode_report(payload: bytes) -> Report:
     report = _decode(Report, payload)
     refuse(_problems(report))
+    if report.resources:
+        refuse(_resource_problems(report))
     for name in ("vcpus", "storage_gb"):
         if 0 < getattr(report, name) < _NEXT_TO_NOTHING:
             setattr(report, name, 0.0)
@@ -60,7 +63,7 @@ def _problems(report: Report) -> Iterator[Violation]:
     labels = report.labels
     if len(labels) > MAX_LABELS or any(max(len(k), len(labels[k])) > MAX_TEXT for k in labels):
         yield Violation("labels", f"at most {MAX_LABELS}, of {MAX_TEXT} characters each")
-    for name in ("error", "driver", "driver_error"):
+    for name in ("error", "driver", "driver_error", "architecture"):
         if len(getattr(report, name)) > MAX_TEXT:
             yield Violation(name, "is too long")
     for index, status in enumerate(report.workloads):
@@ -71,6 +74,20 @@ def _problems(report: Report) -> Iterator[Violation]:
         texts = (status.address, status.message, status.service, status.revision)
         if max(map(len, texts)) > MAX_TEXT:
             yield Violation(f"workloads[{index}]", f"has a text of over {MAX_TEXT} characters")
+
+
+def _resource_problems(report: Report) -> Iterator[Violation]:
+    if len(report.resources) > MAX_KINDS:
+        yield Violation("resources", f"should have at most {MAX_KINDS} kinds")
+    for name, amount in report.resources.items():
+        if problem := "is a field of its own" if name in RESERVED else id_problem(name):
+            yield Violation("resources", problem)
+        elif not 0 <= amount <= MAX_AMOUNT:
+            yield _not_an_amount(f"resources.{name}", amount)
+        elif name == GPU and amount % 1:
+            yield Violation(f"resources.{name}", "should be a whole number")
+        elif 0 < amount < _NEXT_TO_NOTHING:
+            report.resources[name] = 0.0
 
 
 def _not_an_amount(field: str, value: float) -> Violation:

@@ -9,7 +9,7 @@ from controlplane.mechanisms.registry import AnyMechanism
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import InputError, Violation, parse, refuse, unknown
 
-MEASURED_FIELDS = ("vcpus", "storage_gb", "max_gbps")
+MEASURED_FIELDS = ("vcpus", "storage_gb", "max_gbps", "resources")
 """Fields of a node that only its agent can give."""
 
 
@@ -24,6 +24,7 @@ class Facts:
     site: str | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
     max_gbps: float | None = None
+    resources: Mapping[str, float] | None = None
 
 
 def build_node(

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from edgemarket.internal.workload import Workload
+from controlplane.runtime.orders.order import Version
 
 
 @dataclass(frozen=True)
 class Setback:
-    workload: Workload
+    workload: Version
     error: str
     until: float
 
@@ -26,7 +26,7 @@ class Setbacks:
             self._by_service[service][node] = setback
         return is_new
 
-    def errors(self, service: str, workload: Workload | None) -> dict[str, str]:
+    def errors(self, service: str, workload: Version | None) -> dict[str, str]:
         """By node, for one version of a service."""
         setbacks = self._by_service.get(service, {})
         return {node: s.error for node, s in setbacks.items() if s.workload == workload}

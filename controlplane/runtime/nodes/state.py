@@ -30,7 +30,9 @@ class Health(StrEnum):
     FLAPPING = "flapping"
 
 
-class Replica(NamedTuple):
+class Ready(NamedTuple):
+    """One healthy replica."""
+
     revision: str
     number: int
     address: str
@@ -42,7 +44,7 @@ class Running:
 
     vcpus: float = 0.0
     load_vcpus: float = field(default=0.0, compare=False)
-    replicas: tuple[Replica, ...] = ()
+    replicas: tuple[Ready, ...] = ()
 
 
 class Holding(NamedTuple):
@@ -193,9 +195,11 @@ class LiveNode:
         ):
             storage_gb = old.storage_gb
         max_gbps = report.max_gbps if report.HasField("max_gbps") else None
-        labels = report.labels
+        labels = {"arch": report.architecture} if report.architecture else {}
+        labels |= {name: report.labels[name] for name in report.labels}
+        resources = {name: report.resources[name] for name in sorted(report.resources)}
         figures = (report.vcpus, vcpus, storage_gb, report.site or None)
-        fields = (*figures, {name: labels[name] for name in labels}, max_gbps)
+        fields = (*figures, labels, max_gbps, resources or None)
         if fields != tuple(vars(old).values()):
             self.facts = Facts(*fields)
 
@@ -221,7 +225,7 @@ class LiveNode:
             for service, addresses in stored.get("addresses", {}).items()
         }
         for service, each in ready.items():
-            live.running |= {service: Running(replicas=tuple(Replica(*r) for r in each))}
+            live.running |= {service: Running(replicas=tuple(Ready(*r) for r in each))}
         live._interval_s = stored["interval_s"]
         live._foreign_vcpus = live.facts.capacity_vcpus - live.facts.vcpus
         if stored["health"] == Health.LOST:
@@ -231,14 +235,14 @@ class LiveNode:
         return live
 
 
-def replicas(running: Mapping[str, Running]) -> dict[str, tuple[Replica, ...]]:
+def replicas(running: Mapping[str, Running]) -> dict[str, tuple[Ready, ...]]:
     return {service: ready.replicas for service, ready in running.items()}
 
 
 def _running(report: Report) -> tuple[dict[str, Running], float]:
     """What is ready, and the load of all workloads, ready or not."""
     services: dict[str, Running] = {}
-    ready: dict[str, list[Replica]] = defaultdict(list)
+    ready: dict[str, list[Ready]] = defaultdict(list)
     load_vcpus = 0.0
     for status in report.workloads:
         load_vcpus += status.load_vcpus
@@ -246,7 +250,7 @@ def _running(report: Report) -> tuple[dict[str, Running], float]:
             running = services.setdefault(status.service, Running())
             running.vcpus += status.vcpus
             running.load_vcpus += status.load_vcpus
-            ready[status.service].append(Replica(status.revision, status.replica, status.address))
+            ready[status.service].append(Ready(status.revision, status.replica, status.address))
     for service, each in ready.items():
         services[service].replicas = tuple(each)
     return services, load_vcpus

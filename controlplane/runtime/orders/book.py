@@ -10,12 +10,11 @@ from controlplane.mechanisms.contents import Part
 from controlplane.runtime.config import Limits, PoolConfig
 from controlplane.runtime.errors import DeniedError, NotFoundError, NotNowError, OverLimitError
 from controlplane.runtime.nodes.facts import settings_problems
-from controlplane.runtime.orders.order import Order, read_order
+from controlplane.runtime.orders.order import Order, Version, read_order
 from controlplane.runtime.orders.places import ONE_WAY, PLACE, UNDO, Places, undo_key
 from controlplane.runtime.orders.releases import RELEASE, Release
 from controlplane.store.entries import Document, Documents, Edit, Key
 from edgemarket.internal.schema import InputError, Violation, duplicates, parse, refuse
-from edgemarket.internal.workload import Workload
 
 BUYER = "buyer"
 NODE = "node"
@@ -206,9 +205,12 @@ class Book:
                     changes |= self._with_workload(name, release.wanted)
         return changes
 
-    def _with_workload(self, name: str, workload: Workload) -> Documents:
-        document = workload.model_dump(mode="json", exclude_defaults=True)
-        return {(BUYER, name): {**self.orders[name].document, "workload": document}}
+    def _with_workload(self, name: str, workload: Version) -> Documents:
+        document = {**self.orders[name].document, "workload": workload.workload()}
+        document.pop("replica", None)
+        if workload.replica:
+            document["replica"] = workload.replica.document()
+        return {(BUYER, name): document}
 
     def withdraw_order(self, name: str, by_operator: bool = True) -> Edit:
         """An owner cannot shed what an operator has set by withdrawing and coming back."""

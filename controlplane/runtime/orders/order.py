@@ -8,6 +8,7 @@ from pydantic import Field
 
 from controlplane.mechanisms.contents import Buyer
 from controlplane.mechanisms.registry import AnyMechanism
+from edgemarket.internal.resources import Replica
 from edgemarket.internal.schema import (
     Amount,
     InputError,
@@ -21,6 +22,16 @@ from edgemarket.internal.schema import (
 )
 from edgemarket.internal.settings import Seconds
 from edgemarket.internal.workload import Workload
+
+
+class Version(Workload):
+    """What a replica runs, and its size. A change to either is rolled out as an update."""
+
+    replica: Replica | None = None
+
+    def workload(self) -> dict[str, Any]:
+        """As an order gives it."""
+        return self.model_dump(exclude_defaults=True, exclude={"replica"})
 
 
 class Measurement(Model):
@@ -46,7 +57,7 @@ class Order:
     document: Mapping[str, Any]
     """As it was submitted, which is how it is stored."""
     buyer: Buyer
-    workload: Workload | None
+    workload: Version | None
     measured: Measurement | None
     cap: SpendingCap | None
     expires_at: float | None
@@ -80,14 +91,11 @@ def read_order(
     if cap and cap.per_day is None and cap.per_month is None:
         raise InputError.of("spending_cap", "needs per_day or per_month")
     capped = buyer if budget_cap is None else buyer.capped(budget_cap)
-    return Order(
-        document,
-        capped,
-        extras.workload,
-        extras.measured,
-        cap,
-        expiry.timestamp() if expiry else None,
+    version = (
+        Version(**extras.workload.document(), replica=buyer.shape) if extras.workload else None
     )
+    expires_at = expiry.timestamp() if expiry else None
+    return Order(document, capped, version, extras.measured, cap, expires_at)
 
 
 def defaults_problems(mechanism: AnyMechanism, defaults: Mapping[str, Any]) -> Iterator[Violation]:

@@ -2,8 +2,8 @@
 
 from enum import StrEnum
 
+from controlplane.runtime.orders.order import Version
 from edgemarket.internal.schema import Model
-from edgemarket.internal.workload import Workload
 
 RELEASE = "release"
 
@@ -16,13 +16,13 @@ class UpdateState(StrEnum):
 
 class Release(Model):
     state: UpdateState
-    stable: Workload | None = None
+    stable: Version | None = None
     """The version that the service has settled on."""
-    newest: Workload | None = None
+    newest: Version | None = None
     """The version that the latest update was to."""
     proven: bool = False
     """Whether one replica of `newest` has stayed healthy for long enough."""
-    previous: Workload | None = None
+    previous: Version | None = None
     """The stable version before this one."""
     reason: str = ""
 
@@ -31,7 +31,7 @@ class Release(Model):
         return self.state is UpdateState.ROLLING
 
     @property
-    def wanted(self) -> Workload | None:
+    def wanted(self) -> Version | None:
         return self.newest if self.is_rolling else self.stable
 
     @property
@@ -39,6 +39,6 @@ class Release(Model):
         return self.is_rolling and not self.proven
 
     @property
-    def way_back(self) -> Workload | None:
+    def way_back(self) -> Version | None:
         """What its owner gets by rolling back."""
         return self.stable if self.is_rolling else self.previous

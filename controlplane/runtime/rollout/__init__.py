@@ -6,7 +6,8 @@ A `Slot` is one service on one node. Each epoch takes every slot one step on:
    its clients have had time to leave.
 2. `updates` starts a service's new version beside the old one, first on one node, and swaps the two
    when it is healthy. If it fails, the `Release` goes back to the old version.
-3. `room` finds the vCPUs for all that runs beyond the plan, without overfilling a node.
+3. `resources` holds back new replicas whose memory or GPUs are still in use, and `room` finds the
+   vCPUs for all that runs beyond the plan. No node is ever overfilled.
 4. `desired` writes each node's desired state. Between epochs it says when the next step is due.
 
 `traffic` needs no epoch: it follows the slots in force and the nodes' latest reports.

@@ -9,16 +9,15 @@ from controlplane.runtime.billing.allowance import Allowance
 from controlplane.runtime.clock import Clock
 from controlplane.runtime.config import PoolConfig
 from controlplane.runtime.nodes.state import LiveNode
-from controlplane.runtime.orders.order import Order
+from controlplane.runtime.orders.order import Order, Version
 from controlplane.runtime.orders.releases import Release
 from controlplane.runtime.rollout import moves
-from controlplane.runtime.rollout.room import SHRUNK, Claim, share_out
-from controlplane.runtime.rollout.slots import Role, Sight, Slot, Slots, Stopwatches
+from controlplane.runtime.rollout.assignments import assignment, with_memory
+from controlplane.runtime.rollout.resources import fitted
+from controlplane.runtime.rollout.room import Claim, share_out
+from controlplane.runtime.rollout.slots import Role, Sight, Slot, Stopwatches
 from controlplane.runtime.rollout.updates import Updater
-from edgemarket.internal.messages import to_message
-from edgemarket.internal.workload import Workload
-from edgemarket.v1 import service_pb2
-from edgemarket.v1.agent_pb2 import Assignment, Beside, DesiredState
+from edgemarket.v1.agent_pb2 import Assignment, DesiredState
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Step:
     """What an epoch changes. It takes effect once it is committed."""
 
     goal: Goal
-    slots: Mapping[str, Slots]
+    slots: dict[str, dict[str, Slot]]
     """By service."""
     releases: dict[str, Release] = field(default_factory=dict)
     """Those that have changed."""
@@ -62,8 +61,8 @@ class Rollout:
 
     def restore(self, node: str, state: DesiredState) -> None:
         self.desired[node] = state
-        for assignment in state.assignments:
-            self.slots.setdefault(assignment.service, {})[node] = Slot.restore(assignment)
+        for held in state.assignments:
+            self.slots.setdefault(held.service, {})[node] = Slot.restore(held)
 
     def forget(self, node: str) -> None:
         self.desired.pop(node, None)
@@ -105,12 +104,15 @@ class Rollout:
         step = Step(goal, slots, new_releases)
         spare_budgets: dict[str, float] = {}
         for node in self._nodes:
+            own = by_node[node] if node in goal.away else self._sized(node, by_node[node])
+            for service, slot in own.items():
+                slots[service][node] = slot
             old, planned = self.desired.get(node) or DesiredState(), goal.outcome.nodes.get(node)
             state = DesiredState(
                 sequence=old.sequence,
                 epoch=old.epoch,
                 active=bool(planned and planned.active),
-                assignments=self._assignments(node, by_node[node], step, spare_budgets),
+                assignments=self._assignments(node, own, step, spare_budgets),
                 **(planned.details if planned else {}),
             )
             if state != old or not 0 < old.sequence >= self._applied(node):
@@ -126,7 +128,7 @@ class Rollout:
         self.desired |= step.changed
         if step.slots is self.slots:
             return
-        self.slots = {service: dict(slots) for service, slots in step.slots.items()}
+        self.slots = step.slots
         self._busy = {
             service: self._busy.get(service) or Stopwatches()
             for service, slots in self.slots.items()
@@ -153,15 +155,30 @@ class Rollout:
         wanted = release.wanted if release else goal.orders[service].workload
         on_trial = bool(release and release.on_trial)
         first = release.stable if release and on_trial else wanted
+        # Where an order's own size is part of its versions, an older version keeps the size it had.
+        workload = goal.orders[service].workload
+        shape = None if workload and workload.replica else goal.outcome.services[service].replica
         planned = {
             node: slot if node in before else replace(slot, since=self._next_sequence(node))
             for node, slot in moves.planned_slots(
-                service, goal.outcome, before, Slot(first, 0.0)
+                service, goal.outcome, before, Slot(first, 0.0, shape=shape)
             ).items()
             if node in self._nodes  # It may have been removed during the solve.
         }
         slots = moves.with_handovers(planned, before, goal.away, sight, watches, patience)
         return updater.slots(slots, wanted, on_trial), release
+
+    def _sized(self, node: str, slots: Mapping[str, Slot]) -> Mapping[str, Slot]:
+        """With the replicas that fit, and the memory limit of those that ask for none."""
+        if any(
+            slot.shape_of(slot.workload) or slot.shape_of(slot.beside) for slot in slots.values()
+        ):
+            before = {s: self.slots[s][node] for s in slots if node in self.slots.get(s, ())}
+            slots = fitted(self._nodes[node].facts.resources or {}, slots, before)
+        else:
+            slots = {s: _unlimited(slot) for s, slot in slots.items()}
+        per_vcpu = self._config.memory_gb_per_vcpu
+        return {service: with_memory(slot, per_vcpu) for service, slot in slots.items()}
 
     def _assignments(
         self, node: str, slots: Mapping[str, Slot], step: Step, spare_budgets: dict[str, float]
@@ -170,24 +187,24 @@ class Rollout:
         if node in step.goal.away:
             if slots:
                 step.handover_prices[node] = dict.fromkeys(slots, 0.0)
-            return [old[service] for service in slots]
+            return [old[service] for service in slots if service in old]
         tenants = step.goal.outcome.tenants.get(node, {})
         if all(slot.role is Role.PLANNED and not slot.beside for slot in slots.values()):
-            return [_assignment(service, slot, slot.vcpus) for service, slot in slots.items()]
+            return [assignment(s, slot, slot.vcpus) for s, slot in slots.items() if slot.count]
         claims = {}
         for service, slot in slots.items():
             held = tenants.get(service, Allocation())
             had = old[service].vcpus + old[service].beside.vcpus if service in old else 0.0
-            wanted = max(0.0, slot.vcpus * (1 + slot.beside_replicas / slot.replicas) - held.vcpus)
+            wanted = max(0.0, slot.vcpus * (1 + slot.beside_count / slot.replicas) - held.vcpus)
             if wanted and self._free.left_s(service, self._clock.now()) <= 0:
                 wanted = self._affordable(node, service, slot, wanted, step, spare_budgets)
             growth = max(0.0, held.vcpus - had)
             claims[service] = Claim(held.posted_vcpus, held.spot_vcpus, growth, wanted, slot.posted)
         share_out(self._nodes[node].facts.vcpus, claims, self._config.terms.least_vcpus)
         return [
-            _assignment(service, slot, claims[service].vcpus, draining=service not in tenants)
+            assignment(service, slot, claims[service].vcpus, draining=service not in tenants)
             for service, slot in slots.items()
-            if claims[service].vcpus > 0
+            if claims[service].vcpus > 0 and slot.count
         ]
 
     def _affordable(
@@ -210,32 +227,12 @@ class Rollout:
         return vcpus
 
 
-def _is_unsettled(slot: Slot, wanted: Workload | None) -> bool:
+def _is_unsettled(slot: Slot, wanted: Version | None) -> bool:
     if slot.role is Role.PARKED:
         return False
     return slot.role is Role.KEPT or slot.released or bool(slot.beside) or slot.workload != wanted
 
 
-def _assignment(service: str, slot: Slot, vcpus: float, draining: bool = False) -> Assignment:
-    """Where two versions must share too few vCPUs, the one that serves gets most of them."""
-    assignment = Assignment(service=service, vcpus=vcpus, replicas=slot.replicas, draining=draining)
-    if slot.workload:
-        assignment.workload.CopyFrom(_message(slot.workload))
-        assignment.revision = slot.workload.revision
-    if slot.beside:
-        assignment.vcpus = min(
-            slot.vcpus, vcpus * (1 - SHRUNK * slot.beside_replicas / slot.replicas)
-        )
-        beside = Beside(
-            workload=_message(slot.beside),
-            revision=slot.beside.revision,
-            vcpus=vcpus - assignment.vcpus,
-            replicas=slot.beside_replicas,
-            draining=slot.beside_drains,
-        )
-        assignment.beside.CopyFrom(beside)
-    return assignment
-
-
-def _message(workload: Workload) -> service_pb2.Workload:
-    return to_message(service_pb2.Workload, workload.model_dump(exclude_defaults=True))
+def _unlimited(slot: Slot) -> Slot:
+    limited = slot.fits is not None or slot.beside_fits is not None or slot.blocks
+    return replace(slot, fits=None, beside_fits=None, blocks=False) if limited else slot

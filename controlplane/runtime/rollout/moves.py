@@ -16,6 +16,7 @@ def planned_slots(service: str, outcome: Outcome, before: Slots, blank: Slot) ->
             vcpus=held.vcpus,
             replicas=min(held.replicas, MAX_REPLICAS),
             role=Role.PLANNED,
+            shape=blank.shape,
             posted=held.posted_vcpus > 0,
             price=outcome.charge(node, held) / held.vcpus,
             released=node in before and before[node].role is Role.PLANNED and before[node].released,
@@ -51,9 +52,9 @@ def with_handovers(
             continue
         if not _may_have_clients(node, old, sight):
             continue
-        # Even past its deadline, it stays for as long as nothing else can serve.
+        # Past its deadline it stays if nothing else can serve, unless others need its resources.
         overdue = watches.has_lasted(patience.drain_timeout_s, "kept", node)
-        overdue &= any(healthy.values())
+        overdue &= any(healthy.values()) or old.blocks
         needed = bool(unready - {node}) and not overdue
         if not needed:
             if new and new.replicas >= old.replicas:

@@ -4,11 +4,11 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from controlplane.runtime.nodes.state import LiveNode, Replica
+from controlplane.runtime.nodes.state import LiveNode, Ready
+from controlplane.runtime.orders.order import Version
 from edgemarket.internal.messages import to_document
-from edgemarket.internal.workload import Workload
-from edgemarket.v1 import service_pb2
-from edgemarket.v1.agent_pb2 import Assignment
+from edgemarket.internal.resources import Replica
+from edgemarket.v1.agent_pb2 import Assignment, Beside
 
 MAX_REPLICAS = 1000
 """An agent runs no more of one service. Beyond that, each replica gets more vCPUs."""
@@ -24,7 +24,7 @@ class Role(Enum):
 
 @dataclass(frozen=True)
 class Slot:
-    workload: Workload | None
+    workload: Version | None
     vcpus: float
     """What it would have on a node with room to spare."""
     replicas: int = 1
@@ -32,11 +32,20 @@ class Slot:
     posted: bool = False
     price: float = 0.0
     """These two say how its vCPUs were last sold."""
-    beside: Workload | None = None
+    beside: Version | None = None
     beside_replicas: int = 0
     beside_drains: bool = False
     released: bool = False
     """It gets no more traffic, though it is healthy, so that it can be stopped."""
+    shape: Replica | None = None
+    """Of each replica whose version has no size of its own."""
+    fits: int | None = None
+    beside_fits: int | None = None
+    """How many replicas of each version the node has the resources for, where that is too few."""
+    blocks: bool = False
+    """It is kept, and holds resources that a planned replica is waiting for."""
+    memory_gb: float = 0.0
+    """The limit of a replica that asks for none. It never falls, which could kill the replica."""
     since: int = 0
     """The first sequence of its node that has this `workload`."""
 
@@ -44,16 +53,29 @@ class Slot:
     def restore(cls, assignment: Assignment) -> "Slot":
         beside = assignment.beside
         return cls(
-            _workload(assignment.workload),
+            _version(assignment),
             assignment.vcpus,
             max(1, assignment.replicas),
             Role.KEPT if assignment.draining else Role.PLANNED,
-            beside=_workload(beside.workload),
+            beside=_version(beside),
+            shape=_shape(assignment),
+            memory_gb=assignment.default_memory_gb,
             beside_replicas=beside.replicas,
             beside_drains=beside.draining,
         )
 
-    def version(self, revision: str) -> Workload | None:
+    def shape_of(self, version: Version | None) -> Replica | None:
+        return version.replica if version and version.replica else self.shape
+
+    @property
+    def count(self) -> int:
+        return self.replicas if self.fits is None else self.fits
+
+    @property
+    def beside_count(self) -> int:
+        return self.beside_replicas if self.beside_fits is None else self.beside_fits
+
+    def version(self, revision: str) -> Version | None:
         """The one that a status with this revision is about."""
         versions = (version for version in (self.workload, self.beside) if version)
         return next((v for v in versions if v.revision == revision or not revision), None)
@@ -63,8 +85,17 @@ Slots = Mapping[str, Slot]
 """One service's, by node."""
 
 
-def _workload(message: service_pb2.Workload) -> Workload | None:
-    return Workload(**to_document(message)) if message.ByteSize() else None
+def _version(message: Assignment | Beside) -> Version | None:
+    if not message.workload.ByteSize():
+        return None
+    plain = Version(**to_document(message.workload))
+    # The size may be the pool's and not the version's own. The revision tells.
+    sized = Version(**to_document(message.workload), replica=_shape(message))
+    return sized if sized.revision == message.revision else plain
+
+
+def _shape(message: Assignment | Beside) -> Replica | None:
+    return Replica(**to_document(message.replica)) if message.HasField("replica") else None
 
 
 class Sight:
@@ -74,17 +105,18 @@ class Sight:
         self._service = service
         self._nodes = nodes
 
-    def ready(self, node: str, slot: Slot, version: Workload | None) -> list[Replica]:
+    def ready(self, node: str, slot: Slot, version: Version | None) -> list[Ready]:
         """The healthy replicas of one version, as last heard."""
         live = self._nodes[node]
         running, revision = live.running.get(self._service), version.revision if version else ""
         # An agent of release 0.1.0 names no revision. It runs what it has acknowledged.
         applied = live.report is None or live.report.applied_sequence >= slot.since
         unnamed = applied and version == slot.workload
-        replicas = running.replicas if running else ()
+        count = slot.count if version == slot.workload else slot.beside_count
+        replicas = (r for r in running.replicas if r.number < count) if running else ()
         return [r for r in replicas if (r.revision == revision if r.revision else unnamed)]
 
-    def serving(self, node: str, slot: Slot) -> list[Replica]:
+    def serving(self, node: str, slot: Slot) -> list[Ready]:
         """Those that may get traffic. The version before stands in for one that has just failed."""
         return self.ready(node, slot, slot.workload) or (
             self.ready(node, slot, slot.beside) if slot.beside_drains else []
@@ -102,7 +134,7 @@ class Sight:
         report = self._nodes[node].report
         return bool(report and report.rolls_updates)
 
-    def failure(self, node: str, slot: Slot, version: Workload) -> str | None:
+    def failure(self, node: str, slot: Slot, version: Version) -> str | None:
         """The last error of a version that has failed on the node."""
         report = self._nodes[node].report
         if report is None or report.driver_error or report.applied_sequence < slot.since:

@@ -46,7 +46,7 @@ def _routes(planned: ServiceOutcome, slots: Slots, sight: Sight) -> _Routes:
     released: Shares = {}
     others: Shares = {}
     for node, slot in sorted(slots.items()):
-        replicas = [r for r in sight.serving(node, slot) if r.address and r.number < slot.replicas]
+        replicas = [r for r in sight.serving(node, slot) if r.address]
         each = {(node, replica.address): slot.vcpus / slot.replicas for replica in replicas}
         held = planned.allocations.get(node)
         within_plan = [

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from controlplane.runtime.config import Patience
+from controlplane.runtime.orders.order import Version
 from controlplane.runtime.orders.releases import Release, UpdateState
 from controlplane.runtime.rollout.slots import Role, Sight, Slot, Slots, Stopwatches
-from edgemarket.internal.workload import Workload
 
 NO_PORT = "the new version has no port, so the service has no endpoints"
 
@@ -21,7 +21,7 @@ class Updater:
     patience: Patience
     next_sequence: Callable[[str], int]
 
-    def release(self, old: Release | None, wanted: Workload | None, slots: Slots) -> Release | None:
+    def release(self, old: Release | None, wanted: Version | None, slots: Slots) -> Release | None:
         """`wanted` is the order's workload, and `slots` are those in force."""
         serving = [slot for node, slot in slots.items() if self.sight.serving(node, slot)]
         if old is None:
@@ -67,7 +67,7 @@ class Updater:
             return _rolled_back(release, f"the update made no progress for {limit_s:g} s")
         return release
 
-    def slots(self, slots: Slots, wanted: Workload | None, on_trial: bool) -> dict[str, Slot]:
+    def slots(self, slots: Slots, wanted: Version | None, on_trial: bool) -> dict[str, Slot]:
         """Takes each planned slot one step towards the `wanted` version."""
         result = dict(slots)
         active = [n for n, s in slots.items() if s.role is Role.PLANNED and self.sight.can_act(n)]
@@ -91,13 +91,12 @@ class Updater:
                 result[node] = replace(slot, released=True)
         return result
 
-    def _is_under_way(self, node: str, slot: Slot, wanted: Workload | None, on_trial: bool) -> bool:
+    def _is_under_way(self, node: str, slot: Slot, wanted: Version | None, on_trial: bool) -> bool:
         if slot.workload != wanted:
             return slot.released or slot.beside == wanted
-        restarting = not self.sight.runs_two_versions(node) and not self.sight.serving(node, slot)
-        return on_trial or restarting or bool(slot.beside)
+        return on_trial or bool(slot.beside) or not self.sight.serving(node, slot)
 
-    def _step(self, node: str, slot: Slot, wanted: Workload | None, on_trial: bool) -> Slot:
+    def _step(self, node: str, slot: Slot, wanted: Version | None, on_trial: bool) -> Slot:
         sight, drain_s = self.sight, self.patience.drain_s
         healthy = bool(sight.ready(node, slot, slot.workload))
         if slot.beside_drains:
@@ -111,6 +110,8 @@ class Updater:
                 return slot
         if slot.beside and (slot.beside != wanted or not sight.runs_two_versions(node)):
             slot = _alone(slot)
+        if slot.beside and not slot.beside_count:  # The two do not fit, so one follows the other.
+            return replace(_alone(slot), released=True)
         if slot.workload == wanted:
             return replace(slot, released=False) if slot.released else slot
         nothing_to_lose = not (wanted and slot.workload and (healthy or on_trial))
@@ -119,7 +120,10 @@ class Updater:
             since = self.next_sequence(node)
             return replace(_alone(slot), workload=wanted, released=False, since=since)
         if slot.beside and not on_trial:
-            if len(sight.ready(node, slot, wanted)) >= slot.replicas:
+            whole = slot.beside_replicas >= slot.replicas
+            if whole and len(sight.ready(node, slot, wanted)) >= min(
+                slot.beside_count, slot.replicas
+            ):
                 return self._swapped(node, slot, drains=True)
             return replace(slot, beside_replicas=slot.replicas)
         return slot
@@ -131,12 +135,14 @@ class Updater:
             beside=slot.workload,
             beside_replicas=slot.replicas,
             beside_drains=drains,
+            fits=slot.beside_fits,
+            beside_fits=slot.fits,
             since=self.next_sequence(node),
         )
 
 
 def _alone(slot: Slot) -> Slot:
-    return replace(slot, beside=None, beside_replicas=0, beside_drains=False)
+    return replace(slot, beside=None, beside_replicas=0, beside_drains=False, beside_fits=None)
 
 
 def _done(release: Release) -> Release:

@@ -46,7 +46,20 @@ export function nodeFacts(node) {
     ["Spot price", price(node.spot_price)],
     ["In use", node.on && `${percent(node.used)} of ${inUnits(node.capacity, unit())}`],
     ["Capacity", !node.on && node.capacity && inUnits(node.capacity, unit())],
+    ["Sold out of", node.short],
   ];
+}
+
+function resourceFacts({ name, capacity, used, price, spot_price }) {
+  const prices = [price && `${number(price)} posted`, spot_price && `${number(spot_price)} spot`];
+  return [name, [`${percent(used)} of ${number(capacity)}`, ...prices.filter(Boolean)].join(", ")];
+}
+
+function replicaFacts({ replica, replicas }) {
+  if (!replica) return [];
+  const parts = Object.entries({ vCPUs: replica.vcpus, ...replica.resources });
+  const size = parts.map(([name, amount]) => `${number(amount)} ${name}`).join(", ");
+  return [["Replicas", `${number(replicas, 7)} × ${size}`]];
 }
 
 function nodeDetails(node) {
@@ -58,6 +71,7 @@ function nodeDetails(node) {
       html("p", { class: `notice ${node.alarm}` }, node.advice, " ", capitalized(node.detail)),
     facts([
       ...nodeFacts(node),
+      ...node.resources.map(resourceFacts),
       ["Revenue", node.revenue && hourly(node.revenue)],
       ["Cost", node.on && hourly(node.cost)],
       ["Labels", node.labels.length && node.labels.map((pair) => badge(pair.join("="), "label"))],
@@ -87,6 +101,7 @@ function serviceDetails(service) {
         "Pays the cloud",
         service.cloud && `${hourly(service.cloud_bill)} for ${inUnits(service.cloud, unit())}`,
       ],
+      ...replicaFacts(service),
       ["Budget", hourly(service.budget)],
       ["Mean delay", delay && `${number(delay.mean, 3)} ${delay.unit}`],
       ["Delay limit", delay?.limit && `${number(delay.limit, 3)} ${delay.unit}`],

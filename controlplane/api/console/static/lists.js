@@ -83,6 +83,8 @@ export function drawServices() {
   });
 }
 
+const MOST_RESOURCES = 3;
+
 export function drawNodes() {
   const gravity = (node) => (node.alarm ? ["bad", "warn"].indexOf(node.alarm) : node.on ? 2 : 3);
   const all = [...state.nodes.values()].sort((a, b) => gravity(a) - gravity(b));
@@ -97,6 +99,7 @@ export function drawNodes() {
       value === "all" ? label : `${label} ${number(count, 7)}`,
     ]);
   const filters = choiceButtons(options, state.nodeFilter, (nodeFilter) => update({ nodeFilter }));
+  const kinds = [...new Set(all.flatMap((node) => node.resources.map(({ name }) => name)))].sort();
   const sells = all.some((node) => node.revenue);
   nodeTable.draw({
     title: "Nodes",
@@ -119,6 +122,12 @@ export function drawNodes() {
         (node) => (node.on ? node.used : null),
         (node) => meter(node.used, percent(node.used)),
       ),
+      ...kinds.slice(0, MOST_RESOURCES).map((name) => {
+        const used = (node) => (node.on && node.resources.find((each) => each.name === name)) || {};
+        const draw = (node) => meter(used(node).used, percent(used(node).used));
+        return optional(name, (node) => used(node).used, draw);
+      }),
+      optional("Sold out of", (node) => (kinds.length && node.short) || null),
       optional("Revenue / h", (node) => (node.on && sells ? node.revenue : null)),
       optional("Cost / h", (node) => (node.on ? node.cost : null)),
       {

@@ -62,6 +62,8 @@ function describedNode(node) {
   return {
     ...node,
     labels,
+    resources: node.resources ?? [],
+    short: (node.binding ?? []).map((name) => (name === "vcpus" ? "vCPUs" : name)).join(", "),
     tags,
     alarm: troubles.length ? TROUBLE[troubles[0]][0] : node.detail ? "warn" : null,
     advice: troubles.map((word) => TROUBLE[word][1]).join(" "),
