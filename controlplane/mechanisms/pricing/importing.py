@@ -1,6 +1,7 @@
 """How `import` builds a pricing scenario. What no file gives takes the paper's figure."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 
 from controlplane.scenario.edits import Document
 from controlplane.scenario.importing.reading import Reading
@@ -11,11 +12,12 @@ from controlplane.scenario.importing.target import (
     amount_of,
     complete_delays,
 )
+from edgemarket.internal.resources import GPU, MEMORY
 
 
 class ImportTarget(Target):
     name = "pricing"
-    node_fields = ("vcpus", "storage_gb", "fixed_cost", "variable_cost", "labels")
+    node_fields = ("vcpus", "storage_gb", "fixed_cost", "variable_cost", "labels", MEMORY, GPU)
     link_weight = "delay_ms"
     demand_unit = "vCPUs"
     default_demand = 10.0
@@ -30,6 +32,7 @@ class ImportTarget(Target):
 
     def complete(self, document: Document, reading: Reading) -> None:
         fill = Filler(document, reading)
+        _gather_resources(fill, reading)
         complete_delays(document, fill)
         if not any("price_range" in policy for policy in fill.entries("pricing")):
             fill("pricing.prices", [0.01, 0.02, 0.03, 0.04, 0.05])
@@ -50,6 +53,31 @@ class ImportTarget(Target):
             for entry in (*fill.entries("pricing"), *fill.entries("sites"))
         ]
         fill("services.max_delay_ms", max([100, *cloud]))
+
+
+def _gather_resources(fill: Filler, reading: Reading) -> None:
+    """Columns of CPU, memory and GPUs become a node's `resources` and a service's `replica`."""
+
+    def taken(entry: Document, whole: Callable[[float], int]) -> dict[str, float]:
+        found = {
+            name: amount for name in (MEMORY, GPU) if (amount := amount_of(entry.pop(name, 0)))
+        }
+        if found.get(GPU, 0) % 1:
+            reading.note(
+                f"{entry['id']}: GPUs are not shared, so {found[GPU]:g} is {whole(found[GPU])}"
+            )
+            found[GPU] = whole(found[GPU])
+        return found
+
+    for node in fill.entries("nodes"):
+        if resources := taken(node, math.floor):
+            node.setdefault("resources", resources)
+    for service in fill.entries("services"):
+        resources, vcpus = taken(service, math.ceil), service.pop("vcpus", None)
+        if resources and not vcpus:
+            reading.note(f"{service['id']}: assumed 1 vCPU for a replica")
+        if resources or vcpus:
+            service.setdefault("replica", {"vcpus": vcpus or 1, "resources": resources})
 
 
 def _total_demand(service: Document) -> float:

@@ -16,6 +16,13 @@ BANDWIDTH: Units = {
     for spelling in (f"{prefix}bps", f"{prefix}bit_s")
 }
 _STORAGE: Units = {"gb": 1, "tb": 1e3, "mb": 1e-3}
+MEMORY: Units = {"bytes": 2**-30} | {
+    f"{prefix}{ending}": 2.0**power
+    for prefix, power in (("k", -20), ("m", -10), ("g", 0), ("t", 10))
+    for ending in ("b", "ib", "i")
+}
+"""Memory is always counted in powers of two, whatever the spelling."""
+_THOUSANDTHS: Units = dict.fromkeys(("m", "milli", "millis", "millicores", "mcpu"), 1e-3)
 _LENGTH: Units = {"km": 1, "m": 1e-3, "miles": 1.609344}
 _DEGREES: Units = {"deg": 1, "degrees": 1, "wgs84": 1}
 _MONEY: Units = {"usd": 1, "eur": 1, "gbp": 1} | {
@@ -40,9 +47,11 @@ class Field:
         """How well a key of `header_key` fits, if at all. 0 is best."""
         unit = self.unit_of(header)
         stems = (header.replace("_", ""), header.removesuffix(unit).replace("_", ""))
-        for rank, known in enumerate([name, *self.headers.split()]):
+        names = [name, *self.headers.split()]
+        for rank, known in enumerate(names):
             if known.replace("_", "") in stems:
-                return rank
+                # `num_gpu` beats `gpu_milli`, which beside it is a share of one GPU.
+                return rank + len(names) * (self.units is _THOUSANDTHS and bool(unit))
         return None
 
     def unit_of(self, header: str) -> str:
@@ -53,6 +62,12 @@ _POSITION = {
     "lat": Field("latitude", units=_DEGREES, low=-90, high=90),
     "lon": Field("longitude lng long", units=_DEGREES, low=-180, high=180),
 }
+_SIZE = {
+    "vcpus": Field("vcpu cpus cpu cores cpu_cores cpu_request num_cpus", units=_THOUSANDTHS),
+    "memory_gb": Field("memory mem ram memory_request mem_request", units=MEMORY),
+    "gpu": Field("gpus num_gpu num_gpus gpu_count gpu_request", units=_THOUSANDTHS),
+}
+"""Of a node, or of one replica of a service."""
 _SITE = "site_id site_name station_id station location_id location pop city"
 _DEMAND = "demand users num_users user_count subscribers load workload traffic requests population"
 
@@ -67,7 +82,7 @@ TABLES: Mapping[str, Mapping[str, Field]] = {
         "id": Field("node node_id node_name host hostname server server_id name", "id"),
         "site": Field(_SITE, "id"),
         **_POSITION,
-        "vcpus": Field("vcpu cpus cpu cores cpu_cores"),
+        **_SIZE,
         "storage_gb": Field("storage disk", units=_STORAGE),
         "fixed_cost": Field(units=_MONEY),
         "variable_cost": Field(units=_MONEY),
@@ -81,6 +96,7 @@ TABLES: Mapping[str, Mapping[str, Field]] = {
         "budget": Field(units=_MONEY),
         "delay_penalty": Field(),
         "max_delay_ms": Field("max_delay max_latency", units=DELAY),
+        **_SIZE,
         "priority": Field(low=-(2**31), high=2**31 - 1),
     },
     "demand": {

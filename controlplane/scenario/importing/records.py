@@ -6,13 +6,23 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from controlplane.scenario.importing.fields import BANDWIDTH, DELAY, TABLES, Field, header_key
+from controlplane.scenario.importing.fields import (
+    BANDWIDTH,
+    DELAY,
+    MEMORY,
+    TABLES,
+    Field,
+    header_key,
+)
 from controlplane.scenario.importing.numbers import Numbers, readings
 from controlplane.scenario.importing.reading import Reading, count, rounded, some
 from controlplane.scenario.importing.sheets import Row, Sheet
 from edgemarket.internal.schema import InputError
 
 _HEADER_WITHIN_ROWS = 30
+_WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d]+)")
+_MOST_PLAIN_MEMORY_GB = 4096
+"""A larger figure without a unit is more likely to be in MiB."""
 _LABEL = re.compile(r"labels?[.:]\s*(.+)", re.IGNORECASE)
 
 
@@ -34,6 +44,12 @@ class Column:
     title: str
     field: Field
     unit: str = ""
+
+    def split(self, row: Row) -> tuple[str, str]:
+        """A cell's number, and its own unit if it has one, as in `512Mi` or `500m`."""
+        found = _WITH_UNIT.fullmatch(cell := row.cell(self.index))
+        known = found and found[2].casefold() in self.field.units
+        return (found[1], found[2].casefold()) if found and known else (cell, "")
 
 
 class Table:
@@ -89,7 +105,7 @@ class Table:
         """The rows, without the fields that are `unused`. Notes what each column was taken for."""
         self.columns = {f: column for f, column in self.columns.items() if f not in unused}
         numeric = [column for column in self.columns.values() if column.field.kind == "number"]
-        cells = ((row.cell(c.index), c.field.high < 1000) for row in self.rows for c in numeric)
+        cells = ((c.split(row)[0], c.field.high < 1000) for row in self.rows for c in numeric)
         numbers = Numbers.of(self.sheet, self._reading, cells)
         labels = self._label_columns()
         self._describe(labels)
@@ -119,8 +135,12 @@ class Table:
         )
         if rules.kind == "id":
             return self.sheet.id_in(place, cell)
-        value = numbers.read(place, cell, rules.high < 1000)
-        if (factor := rules.units.get(self._unit(column), 1)) != 1:
+        number, unit = column.split(row)
+        value, unit = numbers.read(place, number, rules.high < 1000), unit or self._unit(column)
+        if rules.units is MEMORY and not unit and value > _MOST_PLAIN_MEMORY_GB:
+            message = f"{cell[:40]} GB is unlikely; give the unit, as in a header `memory_mib`"
+            raise self.sheet.error(place, message)
+        if (factor := rules.units.get(unit, 1)) != 1:
             value = rounded(value * factor)
         if not rules.low <= value <= rules.high:
             message = f"should be from {rules.low:g} to {rules.high:g}, got {cell[:40]}"

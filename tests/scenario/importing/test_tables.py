@@ -127,3 +127,36 @@ def test_ids_that_look_alike_are_pointed_out(imported):
 )
 def test_a_bad_file_gets_its_place_and_cause(imported, content, message):
     assert f"error: sites.csv: {message}" in imported.refusal(sites=content)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "node,site,cpu_milli,memory_mib,gpu\nn,a,32000,262144,8\n",
+        "node,site,CPUs,RAM (GiB),GPUs\nn,a,32,256,8\n",
+        "node,site,cpu,memory,gpu_count\nn,a,32000m,0.25 TiB,8\n",
+        "node,site,cpu (millicores),Memory [bytes],num_gpu\nn,a,32000,274877906944,8.5\n",
+    ],
+)
+def test_a_nodes_size_is_read_with_its_units(imported, table):
+    (node,) = imported(nodes=table)["nodes"]
+    assert (node["vcpus"], node["resources"]) == (32, {"memory_gb": 256, "gpu": 8})
+
+
+def test_a_table_of_workloads_gives_replicas(imported):
+    table = (
+        "name,cpu_milli,memory_mib,gpu_milli,num_gpu\na,6000,12288,1000,2\nb,500,512Mi,0,0\nc,,,,\n"
+    )
+    services = imported(sites=PLAIN, services=table)["services"]
+    assert [service.get("replica") for service in services] == [
+        {"vcpus": 6, "resources": {"memory_gb": 12, "gpu": 2}},
+        {"vcpus": 0.5, "resources": {"memory_gb": 0.5}},
+        None,
+    ]
+    (shared,) = imported(sites=PLAIN, services="name,gpu_milli\na,460\n")["services"]
+    assert shared["replica"] == {"vcpus": 1, "resources": {"gpu": 1}}
+    assert "0.46 is 1" in imported.notes
+
+
+def test_memory_that_cannot_be_in_gb_needs_its_unit(imported):
+    assert "give the unit" in imported.refusal(nodes="node,site,memory\nn,a,262144\n")
