@@ -35,19 +35,24 @@ ACCOUNT_KINDS: Mapping[str, "ledger_pb2.AccountKind.ValueType"] = {
     ledger.NODE: ledger_pb2.ACCOUNT_KIND_NODE,
 }
 _TWIN_SHOWN_S = 60
+_LAST_TIME = 253_402_300_799
+"""A Timestamp ends with the year 9999."""
 _MAX_COUNT = 2**63 - 1
 _ENCODED_PRICES: WeakKeyDictionary[Pool, tuple[int, bytes]] = WeakKeyDictionary()
 
 
 def timestamp(seconds: float) -> Timestamp:
     stamp = Timestamp()
-    stamp.FromMicroseconds(round(seconds * 1e6))
+    stamp.FromMicroseconds(round(min(seconds, _LAST_TIME) * 1e6))
     return stamp
 
 
-def prices(pool: str, epoch: int, outcome: Outcome) -> Prices:
-    nodes = {name: _node_prices(node) for name, node in outcome.nodes.items()}
-    return Prices(pool=pool, epoch=epoch, nodes=nodes, **outcome.details)
+def prices(pool: Pool, epoch: int, outcome: Outcome) -> Prices:
+    nodes = {name: _node_prices(pool, name, node) for name, node in outcome.nodes.items()}
+    view = Prices(pool=pool.name, epoch=epoch, nodes=nodes, **outcome.details)
+    if pool.book.prices.term_ends_at is not None:
+        view.change_time.CopyFrom(timestamp(pool.book.prices.term_ends_at))
+    return view
 
 
 def encoded_prices(pool: Pool) -> bytes:
@@ -58,16 +63,18 @@ def encoded_prices(pool: Pool) -> bytes:
     in_force = pool.current()
     epoch, encoded = _ENCODED_PRICES.get(pool, (0, b""))
     if epoch != in_force.epoch.number:
-        view = prices(pool.name, in_force.epoch.number, in_force.outcome)
+        view = prices(pool, in_force.epoch.number, in_force.outcome)
         encoded = GetPricesResponse(prices=view).SerializeToString()
         _ENCODED_PRICES[pool] = (in_force.epoch.number, encoded)
     return encoded
 
 
-def _node_prices(node: NodeOutcome) -> NodePrices:
+def _node_prices(pool: Pool, name: str, node: NodeOutcome) -> NodePrices:
+    listed = pool.book.prices
     return NodePrices(
         active=node.active,
-        price=node.price,
+        price=listed.posted.get(name) if node.price is None else node.price,
+        next_price=(listed.announced or {}).get(name),
         spot_price=node.spot_price,
         resource_prices=node.resource_prices,
         spot_resource_prices=node.spot_resource_prices,
@@ -207,7 +214,7 @@ def node(pool: Pool, name: str) -> operator_pb2.Node:
         view.acknowledged = pool.fleet.rollout.is_acknowledged(name)
         view.offered_vcpus = live.facts.vcpus
     if pool.in_force and name in (outcome := pool.in_force.outcome).nodes:
-        view.prices.CopyFrom(_node_prices(outcome.nodes[name]))
+        view.prices.CopyFrom(_node_prices(pool, name, outcome.nodes[name]))
         view.utilization = outcome.utilization(name)
     return view
 

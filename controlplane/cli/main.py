@@ -21,6 +21,7 @@ from controlplane.cli.files.schemas import schema
 from controlplane.cli.provision import commands as provision
 from controlplane.cli.provision import database
 from controlplane.cli.remote import get, ledger, steer, tokens  # noqa: F401
+from controlplane.cli.simulate.command import simulate, trace
 from controlplane.cli.terminal.streams import guarded_streams
 from controlplane.mechanisms.planning import PlanRejectedError
 from controlplane.mechanisms.registry import MECHANISMS
@@ -49,13 +50,15 @@ def root(
 for command in (serve.dev, serve.serve, plan.plan, plan.verify):
     app.command()(command)
 app.command()(compare)
+app.command()(simulate)
 app.command("import")(import_scenario)
 app.command()(schema)
 app.add_typer(explain_app)
 
-generate = typer.Typer(help="Print a seeded scenario.", no_args_is_help=True)
+generate = typer.Typer(help="Print a seeded scenario, or a trace for one.", no_args_is_help=True)
 for name, mechanism in MECHANISMS.items():
     generate.command(name)(plan.generate_command(mechanism))
+generate.command()(trace)
 app.add_typer(generate, name="generate")
 app.add_typer(get.app, name="get")
 app.add_typer(steer.app)

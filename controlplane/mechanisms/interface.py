@@ -173,6 +173,22 @@ class Mechanism(ABC, Generic[S, P]):
         """A field whose other values `compare` tries, and its values, the scenario's first."""
         return None
 
+    def price_term_s(self, scenario: S) -> float:
+        """How long a posted price holds. With 0 each plan sets its own, and the next two are unused."""
+        return 0.0
+
+    def with_prices(self, scenario: S, prices: Mapping[str, float]) -> S:
+        """A copy in which those nodes' prices are given."""
+        raise NotImplementedError
+
+    def prices_to_post(self, scenario: S, outcome: Outcome) -> Mapping[str, float]:
+        """The price that the plan suggests for each node, on or off; none if it sells nothing."""
+        raise NotImplementedError
+
+    def flat_prices(self, scenario: S) -> Sequence[float]:
+        """Those that `simulate` tries on every node at once, with the method `first-come`."""
+        return ()
+
     def import_target(self) -> Any:
         """The `importing.target.Target` with which `import` builds a scenario."""
         raise NotImplementedError

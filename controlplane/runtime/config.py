@@ -117,6 +117,7 @@ class Terms(Model):
     least_vcpus: Amount = 0.01
     least_budget: Amount = 0.0001
     memory_gb_per_vcpu: Amount | None = None
+    price_notice_s: Amount | None = None
 
 
 class PoolConfig(Model):
@@ -153,6 +154,15 @@ class PoolConfig(Model):
         """The memory limit of a workload that asks for none. 0 is no limit."""
         given = self.terms.memory_gb_per_vcpu
         return (2.0 if self.frame.version > 1 else 0.0) if given is None else given
+
+    @cached_property
+    def price_term_s(self) -> float:
+        return self.mechanism.price_term_s(self.frame)
+
+    @property
+    def price_notice_s(self) -> float:
+        given = self.terms.price_notice_s
+        return self.price_term_s / 6 if given is None else given
 
     @cached_property
     def admits_for_profit(self) -> bool:

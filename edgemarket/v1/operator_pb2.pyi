@@ -362,6 +362,62 @@ class Node(_message.Message):
 Global___Node: _TypeAlias = Node  # noqa: Y015
 
 @_typing.final
+class ReviewPricesRequest(_message.Message):
+    """Asks for a review of a pool's posted prices."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    NOTICE_S_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    """The pool's name."""
+    notice_s: _builtins.float
+    """The time from the announcement to the change. The default is the pool's usual notice."""
+    request_id: _builtins.str
+    """Makes the call safe to repeat."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        notice_s: _builtins.float | None = ...,
+        request_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_notice_s", b"_notice_s", "notice_s", b"notice_s"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_notice_s", b"_notice_s", "notice_s", b"notice_s", "pool", b"pool", "request_id", b"request_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__notice_s: _TypeAlias = _typing.Literal["notice_s"]  # noqa: Y015
+    _WhichOneofArgType__notice_s: _TypeAlias = _typing.Literal["_notice_s", b"_notice_s"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__notice_s) -> _WhichOneofReturnType__notice_s | None: ...
+
+Global___ReviewPricesRequest: _TypeAlias = ReviewPricesRequest  # noqa: Y015
+
+@_typing.final
+class ReviewPricesResponse(_message.Message):
+    """Holds the result of a review."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PRICES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def prices(self) -> _placement_pb2.Prices:
+        """The prices in force, with those that are announced."""
+
+    def __init__(
+        self,
+        *,
+        prices: _placement_pb2.Prices | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["prices", b"prices"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["prices", b"prices"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReviewPricesResponse: _TypeAlias = ReviewPricesResponse  # noqa: Y015
+
+@_typing.final
 class RetryNodeRequest(_message.Message):
     """Names a node whose avoided placements to clear."""
 

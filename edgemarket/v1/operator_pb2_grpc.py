@@ -65,6 +65,11 @@ class OperatorServiceStub:
                 request_serializer=edgemarket_dot_v1_dot_operator__pb2.RemoveNodeRequest.SerializeToString,
                 response_deserializer=edgemarket_dot_v1_dot_operator__pb2.RemoveNodeResponse.FromString,
                 _registered_method=True)
+        self.ReviewPrices = channel.unary_unary(
+                '/edgemarket.v1.OperatorService/ReviewPrices',
+                request_serializer=edgemarket_dot_v1_dot_operator__pb2.ReviewPricesRequest.SerializeToString,
+                response_deserializer=edgemarket_dot_v1_dot_operator__pb2.ReviewPricesResponse.FromString,
+                _registered_method=True)
         self.RetryNode = channel.unary_unary(
                 '/edgemarket.v1.OperatorService/RetryNode',
                 request_serializer=edgemarket_dot_v1_dot_operator__pb2.RetryNodeRequest.SerializeToString,
@@ -144,6 +149,14 @@ class OperatorServiceServicer:
     def RemoveNode(self, request, context):
         """Forgets a node and what was set for it. Its ledger is kept. FAILED_PRECONDITION for a node that
         the config file lists, or whose agent is connected.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReviewPrices(self, request, context):
+        """Reviews the posted prices now, whatever their term, and announces any changes.
+        FAILED_PRECONDITION for a pool whose prices have no term.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -230,6 +243,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.RemoveNode,
                     request_deserializer=edgemarket_dot_v1_dot_operator__pb2.RemoveNodeRequest.FromString,
                     response_serializer=edgemarket_dot_v1_dot_operator__pb2.RemoveNodeResponse.SerializeToString,
+            ),
+            'ReviewPrices': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReviewPrices,
+                    request_deserializer=edgemarket_dot_v1_dot_operator__pb2.ReviewPricesRequest.FromString,
+                    response_serializer=edgemarket_dot_v1_dot_operator__pb2.ReviewPricesResponse.SerializeToString,
             ),
             'RetryNode': grpc.unary_unary_rpc_method_handler(
                     servicer.RetryNode,
@@ -430,6 +448,33 @@ class OperatorService:
             '/edgemarket.v1.OperatorService/RemoveNode',
             edgemarket_dot_v1_dot_operator__pb2.RemoveNodeRequest.SerializeToString,
             edgemarket_dot_v1_dot_operator__pb2.RemoveNodeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReviewPrices(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/edgemarket.v1.OperatorService/ReviewPrices',
+            edgemarket_dot_v1_dot_operator__pb2.ReviewPricesRequest.SerializeToString,
+            edgemarket_dot_v1_dot_operator__pb2.ReviewPricesResponse.FromString,
             options,
             channel_credentials,
             insecure,

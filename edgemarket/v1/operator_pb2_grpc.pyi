@@ -49,6 +49,10 @@ class OperatorServiceStub:
     """Forgets a node and what was set for it. Its ledger is kept. FAILED_PRECONDITION for a node that
     the config file lists, or whose agent is connected.
     """
+    ReviewPrices: _grpc.UnaryUnaryMultiCallable[_operator_pb2.ReviewPricesRequest, _operator_pb2.ReviewPricesResponse]
+    """Reviews the posted prices now, whatever their term, and announces any changes.
+    FAILED_PRECONDITION for a pool whose prices have no term.
+    """
     RetryNode: _grpc.UnaryUnaryMultiCallable[_operator_pb2.RetryNodeRequest, _operator_pb2.RetryNodeResponse]
     """Lets plans use a node again for services whose workloads kept failing on it."""
     ListEpochs: _grpc.UnaryUnaryMultiCallable[_operator_pb2.ListEpochsRequest, _operator_pb2.ListEpochsResponse]
@@ -82,6 +86,10 @@ class OperatorServiceAsyncStub(OperatorServiceStub):
     RemoveNode: _aio.UnaryUnaryMultiCallable[_operator_pb2.RemoveNodeRequest, _operator_pb2.RemoveNodeResponse]  # type: ignore[assignment]
     """Forgets a node and what was set for it. Its ledger is kept. FAILED_PRECONDITION for a node that
     the config file lists, or whose agent is connected.
+    """
+    ReviewPrices: _aio.UnaryUnaryMultiCallable[_operator_pb2.ReviewPricesRequest, _operator_pb2.ReviewPricesResponse]  # type: ignore[assignment]
+    """Reviews the posted prices now, whatever their term, and announces any changes.
+    FAILED_PRECONDITION for a pool whose prices have no term.
     """
     RetryNode: _aio.UnaryUnaryMultiCallable[_operator_pb2.RetryNodeRequest, _operator_pb2.RetryNodeResponse]  # type: ignore[assignment]
     """Lets plans use a node again for services whose workloads kept failing on it."""
@@ -149,6 +157,16 @@ class OperatorServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_operator_pb2.RemoveNodeResponse, _abc.Awaitable[_operator_pb2.RemoveNodeResponse]]:
         """Forgets a node and what was set for it. Its ledger is kept. FAILED_PRECONDITION for a node that
         the config file lists, or whose agent is connected.
+        """
+
+    @_abc_1.abstractmethod
+    def ReviewPrices(
+        self,
+        request: _operator_pb2.ReviewPricesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_operator_pb2.ReviewPricesResponse, _abc.Awaitable[_operator_pb2.ReviewPricesResponse]]:
+        """Reviews the posted prices now, whatever their term, and announces any changes.
+        FAILED_PRECONDITION for a pool whose prices have no term.
         """
 
     @_abc_1.abstractmethod

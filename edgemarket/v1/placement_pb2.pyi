@@ -82,6 +82,7 @@ class Prices(_message.Message):
     EPOCH_FIELD_NUMBER: _builtins.int
     NODES_FIELD_NUMBER: _builtins.int
     FEE_FIELD_NUMBER: _builtins.int
+    CHANGE_TIME_FIELD_NUMBER: _builtins.int
     pool: _builtins.str
     """The pool's name."""
     epoch: _builtins.int
@@ -92,6 +93,12 @@ class Prices(_message.Message):
     def nodes(self) -> _containers.MessageMap[_builtins.str, Global___NodePrices]:
         """The nodes in the plan, by id."""
 
+    @_builtins.property
+    def change_time(self) -> _timestamp_pb2.Timestamp:
+        """Where posted prices hold for a term: the earliest time at which they change, unless an operator
+        forces a review. Each `next_price` takes effect then, or with the first epoch after it.
+        """
+
     def __init__(
         self,
         *,
@@ -99,10 +106,11 @@ class Prices(_message.Message):
         epoch: _builtins.int = ...,
         nodes: _abc.Mapping[_builtins.str, Global___NodePrices] | None = ...,
         fee: _builtins.float | None = ...,
+        change_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_fee", b"_fee", "fee", b"fee"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_fee", b"_fee", "change_time", b"change_time", "fee", b"fee"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fee", b"_fee", "epoch", b"epoch", "fee", b"fee", "nodes", b"nodes", "pool", b"pool"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fee", b"_fee", "change_time", b"change_time", "epoch", b"epoch", "fee", b"fee", "nodes", b"nodes", "pool", b"pool"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__fee: _TypeAlias = _typing.Literal["fee"]  # noqa: Y015
     _WhichOneofArgType__fee: _TypeAlias = _typing.Literal["_fee", b"_fee"]  # noqa: Y015
@@ -161,12 +169,15 @@ class NodePrices(_message.Message):
     SPOT_PRICE_FIELD_NUMBER: _builtins.int
     RESOURCE_PRICES_FIELD_NUMBER: _builtins.int
     SPOT_RESOURCE_PRICES_FIELD_NUMBER: _builtins.int
+    NEXT_PRICE_FIELD_NUMBER: _builtins.int
     active: _builtins.bool
     """Whether the node is switched on."""
     price: _builtins.float
-    """The posted price. Unset where nothing is sold at one."""
+    """The posted price. A node that is off has one only where prices hold for a term."""
     spot_price: _builtins.float
     """The spot price. Unset where there is no spot market."""
+    next_price: _builtins.float
+    """The posted price that has been announced for `change_time`, if it differs."""
     @_builtins.property
     def resource_prices(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The posted price of a unit of each resource, which comes on top of `price`."""
@@ -183,15 +194,20 @@ class NodePrices(_message.Message):
         spot_price: _builtins.float | None = ...,
         resource_prices: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         spot_resource_prices: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        next_price: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_price", b"_price", "_spot_price", b"_spot_price", "price", b"price", "spot_price", b"spot_price"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_next_price", b"_next_price", "_price", b"_price", "_spot_price", b"_spot_price", "next_price", b"next_price", "price", b"price", "spot_price", b"spot_price"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_price", b"_price", "_spot_price", b"_spot_price", "active", b"active", "price", b"price", "resource_prices", b"resource_prices", "spot_price", b"spot_price", "spot_resource_prices", b"spot_resource_prices"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_price", b"_next_price", "_price", b"_price", "_spot_price", b"_spot_price", "active", b"active", "next_price", b"next_price", "price", b"price", "resource_prices", b"resource_prices", "spot_price", b"spot_price", "spot_resource_prices", b"spot_resource_prices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__next_price: _TypeAlias = _typing.Literal["next_price"]  # noqa: Y015
+    _WhichOneofArgType__next_price: _TypeAlias = _typing.Literal["_next_price", b"_next_price"]  # noqa: Y015
     _WhichOneofReturnType__price: _TypeAlias = _typing.Literal["price"]  # noqa: Y015
     _WhichOneofArgType__price: _TypeAlias = _typing.Literal["_price", b"_price"]  # noqa: Y015
     _WhichOneofReturnType__spot_price: _TypeAlias = _typing.Literal["spot_price"]  # noqa: Y015
     _WhichOneofArgType__spot_price: _TypeAlias = _typing.Literal["_spot_price", b"_spot_price"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__next_price) -> _WhichOneofReturnType__next_price | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__price) -> _WhichOneofReturnType__price | None: ...
     @_typing.overload

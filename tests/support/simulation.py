@@ -3,7 +3,7 @@
 import contextlib
 
 from controlplane.api import views
-from controlplane.runtime.clock import Clock
+from controlplane.runtime.clock import ManualClock
 from controlplane.runtime.config import Config
 from controlplane.runtime.epoch.pool import Pool, Shared
 from controlplane.runtime.solving import jobs
@@ -23,36 +23,17 @@ MIDNIGHT = 1_800_057_600
 """16 January 2027, UTC."""
 
 
-class ManualClock(Clock):
-    def __init__(self):
-        self._seconds = 0.0
-
-    def advance(self, seconds):
-        self._seconds += seconds
-
-    def now(self):
-        return self._seconds
-
-    def unix_time(self):
-        return MIDNIGHT + self._seconds
-
-
-class InlinePlanner:
-    async def solve(self, job):
-        return jobs.run(job)
-
-
 class Simulation:
     def __init__(self, config, database, step_s):
         self.config, self.database, self.step_s = config, database, step_s
-        self.clock, self.nodes = ManualClock(), {}
+        self.clock, self.nodes = ManualClock(MIDNIGHT), {}
         self.check = lambda: None
         """Called whenever the nodes have reported."""
 
     async def start(self):
         """Also as after a crash: only what is in the database is left."""
         await self.database.claim("simulation", lease_s=1)
-        term, planner = self.database.term, InlinePlanner()
+        term, planner = self.database.term, jobs.InlinePlanner()
         shared = Shared(
             self.config, self.database, term, planner, self._deliver, Telemetry(), self.clock
         )

@@ -24,8 +24,21 @@ def status_view(leadership: Leadership, pool: Pool) -> dict[str, Any]:
         "error": pool.error,
         "broker_connected": leadership.controller.broker_connected,
         "unconfirmed": summary.planned_nodes - summary.acknowledged_nodes,
+        "prices": _prices(pool),
         "nodes": list(_nodes(pool)),
         "services": list(_services(pool)),
+    }
+
+
+def _prices(pool: Pool) -> dict[str, Any] | None:
+    """Where posted prices hold for a term. Lists of pairs, since any text can be a node's id."""
+    listed = pool.book.prices
+    if listed.term_ends_at is None:
+        return None
+    return {
+        "until": round(1000 * listed.term_ends_at),
+        "posted": list(listed.posted.items()),
+        "announced": list((listed.announced or {}).items()),
     }
 
 

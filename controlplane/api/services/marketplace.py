@@ -150,9 +150,7 @@ async def quote(request: pb.QuoteRequest, context: Context) -> pb.QuoteResponse:
         placement = Placement(pool=pool.name, service=name, reason=reason)
     else:
         placement = views.planned_placement(pool.name, name, 0, solution.outcome)
-    return pb.QuoteResponse(
-        placement=placement, prices=views.prices(pool.name, 0, solution.outcome)
-    )
+    return pb.QuoteResponse(placement=placement, prices=views.prices(pool, 0, solution.outcome))
 
 
 @rpc(Access.ANY_TOKEN)

@@ -13,7 +13,7 @@ from controlplane.store import history, ledger
 from controlplane.store.entries import Edit
 from controlplane.store.plans import unpack
 from edgemarket.internal.messages import to_document, to_message
-from edgemarket.internal.schema import InputError
+from edgemarket.internal.schema import Amount, InputError, Model, parse
 from edgemarket.v1 import operator_pb2 as pb
 from edgemarket.v1.service_pb2 import Service
 
@@ -156,6 +156,25 @@ async def trigger_epoch(
     return pb.TriggerEpochResponse(epoch=views.epoch(await context.pool.trigger(context.call)))
 
 
+class _Review(Model):
+    notice_s: Amount | None = None
+
+
+@rpc(Access.OPERATOR)
+async def review_prices(
+    request: pb.ReviewPricesRequest, context: Context
+) -> pb.ReviewPricesResponse:
+    pool, given = (
+        context.pool,
+        {"notice_s": request.notice_s} if request.HasField("notice_s") else {},
+    )
+    await pool.review_prices(context.call, parse(_Review, given).notice_s)
+    in_force = pool.current()
+    return pb.ReviewPricesResponse(
+        prices=views.prices(pool, in_force.epoch.number, in_force.outcome)
+    )
+
+
 @rpc(Access.OPERATOR)
 async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunResponse:
     pool = context.pool
@@ -182,8 +201,8 @@ async def dry_run(request: pb.DryRunRequest, context: Context) -> pb.DryRunRespo
     return pb.DryRunResponse(
         profit_before=before.profit,
         profit_after=after.profit,
-        prices_before=views.prices(pool.name, 0, before),
-        prices_after=views.prices(pool.name, 0, after),
+        prices_before=views.prices(pool, 0, before),
+        prices_after=views.prices(pool, 0, after),
         moves=[
             pb.Move(service=service, node=node, starts=(service, node) in after.placements)
             for service, node in sorted(before.placements ^ after.placements)

@@ -1,1 +1,1 @@
-"""`edgemarket compare`: its flags, its runs and its charts."""
+"""`edgemarket compare`: its flags and its runs."""

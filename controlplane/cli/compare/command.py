@@ -12,9 +12,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from controlplane.cli.compare import charts
 from controlplane.cli.compare.runs import Axis, Measures, Run, measure, runs, varied
 from controlplane.cli.files.plan import ScenarioArgument, read_scenario, require_seconds
+from controlplane.cli.terminal import charts
 from controlplane.cli.terminal.output import csv_text, print_json, print_tables
 from controlplane.cli.terminal.progress import solving
 from controlplane.mechanisms.interface import Table

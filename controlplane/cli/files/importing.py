@@ -88,13 +88,13 @@ def import_scenario(
         raise InputError.of("--demand-scale", f"should be above 0, up to 1e12, got {demand_scale}")
     if write and any(path and _same_file(path, write) for path in files):
         raise InputError.of("--write", f"{write} is one of the files to read")
-    columns = dict(map(column_choice, column or ()))
     given = {"sites": sites or graphml, "links": links or graphml}
     given |= {"nodes": nodes, "services": services, "demand": demand}
+    columns = dict(column_choice(text, given) for text in column or ())
     for table, field in columns:
         if not given[table]:
             raise InputError.of("--column", f"{table}.{field} needs a file in --{table}")
-    reading = Reading(_known_encoding(encoding), decimal, delay_unit, bandwidth_unit, columns)
+    reading = Reading(known_encoding(encoding), decimal, delay_unit, bandwidth_unit, columns)
 
     from controlplane.scenario.importing.build import Shape, Sources, build
 
@@ -123,7 +123,7 @@ def _setting(text: str) -> tuple[str, Any]:
     return path, values[0]
 
 
-def _known_encoding(name: str | None) -> str | None:
+def known_encoding(name: str | None) -> str | None:
     try:
         b"text".decode(name or "ascii", "replace")
     except (LookupError, ValueError):

@@ -42,6 +42,19 @@ def trigger(remote: Remote) -> None:
 
 
 @remote_command(app)
+def review_prices(
+    remote: Remote,
+    notice: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Until the changes take effect. Default: as usual."),
+    ] = None,
+) -> None:
+    """Review the posted prices now, and announce any changes."""
+    response = remote.call(pb.ReviewPricesRequest(notice_s=notice), pb.ReviewPricesResponse)
+    remote.show(response, [tables.prices(response.prices)])
+
+
+@remote_command(app)
 def dry_run(
     remote: Remote,
     put: Annotated[

@@ -100,13 +100,17 @@ def prices(current: Prices) -> Table:
             name,
             "on" if node.active else "off",
             optional(node, "price"),
+            optional(node, "next_price"),
             optional(node, "spot_price"),
             _amounts(node.resource_prices),
             _amounts(node.spot_resource_prices),
         )
         for name, node in sorted(current.nodes.items())
     )
-    return _table("Prices", "node, state, price, spot, resource prices, on spot", rows)
+    until = f", posted until {_time(current.change_time)} UTC" * current.HasField("change_time")
+    return _table(
+        f"Prices{until}", "node, state, price, next price, spot, resource prices, on spot", rows
+    )
 
 
 def _warnings(held: Placement) -> Iterator[str]:

@@ -1,1 +1,1 @@
-"""What all commands share: flags, tables, JSON, progress bars and standard streams."""
+"""What all commands share: flags, tables, JSON, charts, progress bars and standard streams."""

@@ -75,7 +75,7 @@ def print_tables(tables: Iterable[Table]) -> None:
             textual = any(isinstance(row[index], str) for row in table.rows)
             shown.add_column(Text(name), justify="left" if textual else "right", overflow="fold")
         for row in table.rows:
-            shown.add_row(*(Text(_cell(value)) for value in row))
+            shown.add_row(*(Text(cell_text(value)) for value in row))
         console.print()
         console.print(Text(printable(table.title), style="bold"))
         console.print(shown)
@@ -91,7 +91,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def _cell(value: str | float | None) -> str:
+def cell_text(value: str | float | None) -> str:
     if value is None:
         return "-"
     return printable(value) if isinstance(value, str) else number(value)

@@ -1,6 +1,7 @@
 """What epochs and quotes share: the plan in force, rounds with private bidders, and the job."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 from controlplane.mechanisms.admission import Applicant
@@ -22,6 +23,8 @@ class InForce:
     epoch: Epoch
     scenario: Scenario
     solution: Solution
+    posted: Mapping[str, float] = field(default_factory=dict)
+    """The prices that hold from this epoch on, with any that its plan was the first to set."""
 
     @property
     def outcome(self) -> Outcome:
@@ -33,7 +36,7 @@ class InForce:
 
     @cached_property
     def _once_admitted(self) -> Scenario:
-        """Becoming an incumbent changes nothing for a buyer that the plan admits."""
+        """It changes nothing that those it admits become incumbents, or that its prices are held."""
         mechanism, services = MECHANISMS[self.scenario.mechanism], self.outcome.services
         buyers = tuple(
             buyer.model_copy(update={"incumbent": True})
@@ -41,7 +44,8 @@ class InForce:
             else buyer
             for buyer in mechanism.buyers(self.scenario)
         )
-        return self.scenario.model_copy(update={mechanism.buyer_field: buyers})
+        scenario = self.scenario.model_copy(update={mechanism.buyer_field: buyers})
+        return mechanism.with_prices(scenario, self.posted) if self.posted else scenario
 
 
 def job(config: PoolConfig, scenario: Scenario, last: InForce | None) -> Job:

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Set
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NoReturn
@@ -17,6 +17,7 @@ from controlplane.runtime.epoch import admission, planning
 from controlplane.runtime.epoch.admission import Verdict
 from controlplane.runtime.epoch.holds import Holds, can_pass
 from controlplane.runtime.epoch.planning import InForce
+from controlplane.runtime.epoch.price_terms import PriceTerms
 from controlplane.runtime.epoch.snapshot import Snapshot, Snapshots
 from controlplane.runtime.epoch.timer import EpochTimer
 from controlplane.runtime.errors import NotNowError, PlanningError, StandbyError
@@ -25,6 +26,7 @@ from controlplane.runtime.orders.bidders import Bidders
 from controlplane.runtime.orders.book import Book
 from controlplane.runtime.orders.measured import MeasuredDemand
 from controlplane.runtime.orders.order import Order
+from controlplane.runtime.prices import history as demand_history
 from controlplane.runtime.rollout.desired import Goal
 from controlplane.runtime.solving import jobs
 from controlplane.runtime.solving.jobs import Planner, Solution
@@ -41,6 +43,7 @@ from edgemarket.v1.agent_pb2 import DesiredState
 
 log = logging.getLogger(__name__)
 
+_NOT_IN_THE_BOOK = (carried.KEY, demand_history.KEY)
 LOOK_S = 1.0
 """How often a pool checks for caps, expiries and bidders that have gone."""
 
@@ -77,6 +80,7 @@ class Pool:
         self._measured = MeasuredDemand()
         self._holds = Holds(self.fleet.meter, self.bidders, self.clock)
         self.snapshots = Snapshots(self.fleet, self._measured, self._holds, self.clock)
+        self._price_terms = PriceTerms(config, shared.planner)
         self.in_force: InForce | None = None
         self.error = ""
         """Why the latest attempt at an epoch failed."""
@@ -101,6 +105,8 @@ class Pool:
         if unwritten := stored.pop(carried.KEY, None):
             self.fleet.meter.carry_over(carried.from_document(unwritten))
             self._to_delete = {carried.KEY: None}
+        if past := stored.pop(demand_history.KEY, None):
+            self._price_terms.reviewer.history.restore(past)
         await asyncio.to_thread(self.book.apply, stored)
         self._position = await database.read(entries.last_position, self.name)
         self.fleet.restore(await database.read(history.read_nodes, self.name))
@@ -110,7 +116,7 @@ class Pool:
         if newest := await database.read(history.read_plan, self.name, 0):
             least_vcpus = self.config.terms.least_vcpus
             restored = await asyncio.to_thread(jobs.restore, newest[1], least_vcpus)
-            self.in_force = InForce(newest[0], *restored)
+            self.in_force = InForce(newest[0], *restored, self._posted())
             desired = self.fleet.rollout.desired
             self.fleet.meter.put_in_force(self.in_force.outcome, self.book.orders, desired, {})
             await self._write(admission.inherited_places(self.book, self.in_force))
@@ -165,6 +171,15 @@ class Pool:
 
         return await to_the_end(write())
 
+    async def review_prices(self, call: Call, notice_s: float | None) -> None:
+        """Hold a review in an epoch that begins after now."""
+        if not self.config.price_term_s:
+            raise NotNowError(f"the prices of pool {self.name!r} have no term; each plan sets them")
+        if not await self._is_repeat(call):
+            default_s = self.config.price_notice_s
+            self._price_terms.reviewer.forced_notice_s = default_s if notice_s is None else notice_s
+            await self.trigger(call)
+
     async def trigger(self, call: Call) -> Epoch:
         """Run an epoch that begins after now. Raises PlanningError if it fails."""
         if await self._is_repeat(call):
@@ -195,7 +210,8 @@ class Pool:
         step_is_due = self.fleet.rollout.is_step_due(self.book.releases)
         if self._planning or self.error or self.timer.is_asked:
             return
-        if step_is_due or self._an_order_has_ended(now):
+        prices_are_due = self._price_terms.reviewer.is_due(self.book.prices, self.clock.unix_time())
+        if step_is_due or prices_are_due or self._an_order_has_ended(now):
             self.replan()
 
     def _an_order_has_ended(self, now: float) -> bool:
@@ -243,6 +259,9 @@ class Pool:
     async def _attempt(self) -> Epoch | PlanningError:
         self._planning = True
         try:
+            if self.config.price_term_s:
+                snapshot, now = self.snapshot(self.book), self.clock.unix_time()
+                await self._price_terms.before_planning(snapshot, self.in_force, now)
             verdict = await admission.judge(self.book, self._plan, self.clock.unix_time())
             epoch = await to_the_end(self._commit(verdict))
         except StoreError as error:
@@ -295,10 +314,13 @@ class Pool:
             commit = history.Commit(epoch, plan, fleet.unsaved(step), charges)
             changes = self.book.record_releases(step.releases) | self._to_delete
             changes |= admission.entries_after(verdict, self.book, epoch.time)
+            changes |= self._price_terms.entries_after(
+                verdict, self.book.prices, self.known_nodes(), epoch.time
+            )
             await self._write(changes, commit)
             self._to_delete = {}
             fleet.meter.settle(charges)
-            self.in_force = InForce(epoch, snapshot.scenario, solution)
+            self.in_force = InForce(epoch, snapshot.scenario, solution, self._posted())
             self._verdict, self._planning = verdict, False
             self._timed = list(filter(can_pass, snapshot.orders.values()))
             self.bidders.keep_only(self.book.orders)
@@ -317,7 +339,7 @@ class Pool:
 
         await self._shared.term.write(write)
         self._position += len(changes)
-        self.book.apply({key: changes[key] for key in changes if key != carried.KEY})
+        self.book.apply({key: changes[key] for key in changes if key not in _NOT_IN_THE_BOOK})
 
     def _next_epoch(self, solution: Solution) -> Epoch:
         outcome, last, number = solution.outcome, self.in_force, self._last_number() + 1
@@ -332,6 +354,9 @@ class Pool:
             admitted=admitted,
             refused=len(outcome.services) - admitted,
         )
+
+    def _posted(self) -> Mapping[str, float]:
+        return self.book.prices.posted if self.config.price_term_s else {}
 
     def _last_number(self) -> int:
         return self.in_force.epoch.number if self.in_force else 0

@@ -14,6 +14,7 @@ from controlplane.runtime.nodes.fleet import Fleet
 from controlplane.runtime.orders.book import Book, Scheduling
 from controlplane.runtime.orders.measured import MeasuredDemand
 from controlplane.runtime.orders.order import Order
+from controlplane.runtime.prices.price_list import PriceList
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import InputError
 
@@ -30,6 +31,9 @@ class Snapshot:
     incumbents: Set[str]
     away: Set[str]
     """The nodes that are left out only for being lost or flapping."""
+    prices: PriceList
+    unpriced: Scenario
+    """The scenario as it would be without those prices."""
 
 
 class Snapshots:
@@ -94,8 +98,13 @@ class Snapshots:
             for kind, parts in book.parts.items()
         }
         contents = Contents(list(nodes.values()), buyers, parts)
-        scenario = mechanism.assemble(book.config.frame, contents)
-        return Snapshot(scenario, orders, left_out, incumbents, set(wanted) - candidates.keys())
+        scenario = unpriced = mechanism.assemble(book.config.frame, contents)
+        prices = PriceList()
+        if term_s := book.config.price_term_s:
+            prices = book.prices.at(now, term_s)
+            scenario = mechanism.with_prices(unpriced, prices.posted)
+        away = set(wanted) - candidates.keys()
+        return Snapshot(scenario, orders, left_out, incumbents, away, prices, unpriced)
 
     def failures(self, book: Book, order: Order) -> dict[str, str]:
         """The nodes on which this order's workload keeps failing, with the last error on each."""

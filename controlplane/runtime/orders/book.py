@@ -13,6 +13,7 @@ from controlplane.runtime.nodes.facts import settings_problems
 from controlplane.runtime.orders.order import Order, Version, read_order
 from controlplane.runtime.orders.places import ONE_WAY, PLACE, UNDO, Places, undo_key
 from controlplane.runtime.orders.releases import RELEASE, Release
+from controlplane.runtime.prices.price_list import PRICE_LIST, PriceList
 from controlplane.store.entries import Document, Documents, Edit, Key
 from edgemarket.internal.schema import InputError, Violation, duplicates, parse, refuse
 
@@ -52,6 +53,7 @@ class Book:
     """What an operator had set on orders that their owners withdrew, for when they return."""
     parts: dict[str, dict[str, Part]] = field(default_factory=dict)
     releases: dict[str, Release] = field(default_factory=dict)
+    prices: PriceList = field(default_factory=PriceList)
     places: Places = field(default_factory=Places)
 
     def __post_init__(self) -> None:
@@ -78,6 +80,8 @@ class Book:
                 self.places.apply(kind, key, document)
             elif kind == RELEASE:
                 _set(self.releases, key, parse(Release, document) if document else None)
+            elif kind == PRICE_LIST:
+                self.prices = parse(PriceList, document or {})
             elif kind == TERMS:
                 _set(self.terms, key, document)
             elif kind == BUDGET_CAP:

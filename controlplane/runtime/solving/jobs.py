@@ -49,6 +49,19 @@ class Planner(Protocol):
     async def close(self) -> None: ...
 
 
+class InlinePlanner:
+    """Solves in the caller's thread, for a pool on a clock that waits for it."""
+
+    async def solve(self, job: Job) -> Solution:
+        return run(job)
+
+    def warm_up(self, mechanisms: Collection[str]) -> None:
+        """Each solve loads what it needs before its time starts."""
+
+    async def close(self) -> None:
+        """It holds nothing."""
+
+
 def run(job: Job) -> Solution:
     try:
         plan = make_plan(job.scenario, job.method, job.time_limit_s, job.previous)

@@ -1,7 +1,7 @@
 """The fields of each table, the headers that people give them, and the units in those headers."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -37,7 +37,7 @@ _MONEY: Units = {"usd": 1, "eur": 1, "gbp": 1} | {
 class Field:
     headers: str = ""
     """Other names for it, the likeliest first. Its own name comes before them."""
-    kind: Literal["id", "number"] = "number"
+    kind: Literal["id", "number", "text"] = "number"
     units: Units = field(default_factory=dict)
     """What a header may end with, and the factor that brings it to the scenario's unit."""
     low: float = 0
@@ -69,6 +69,7 @@ _SIZE = {
 }
 """Of a node, or of one replica of a service."""
 _SITE = "site_id site_name station_id station location_id location pop city"
+_TIME = "time time_s timestamp datetime date seconds t"
 _DEMAND = "demand users num_users user_count subscribers load workload traffic requests population"
 
 TABLES: Mapping[str, Mapping[str, Field]] = {
@@ -105,6 +106,17 @@ TABLES: Mapping[str, Mapping[str, Field]] = {
         "service": Field("service_id application app", "id"),
         "amount": Field(f"vcpus vcpu rate {_DEMAND} count weight gbps mbps", units=BANDWIDTH),
     },
+    "trace": {
+        "time": Field(f"{_TIME} at step", "text"),
+        "service": Field("service_id application app", "id"),
+        "site": Field(_SITE, "id"),
+        "vcpus": Field(f"vcpu cpus cpu cores amount {_DEMAND}", units=_THOUSANDTHS),
+    },
+    "outages": {
+        "node": Field("node_id node_name host hostname server name id", "id"),
+        "start": Field(f"from since down start_time start_s {_TIME}", "text"),
+        "end": Field("to until up end_time end_s", "text"),
+    },
     "links": {
         "a": Field("source from src site_a node_a site1 node1 origin start u", "id"),
         "b": Field("target to dst dest destination site_b node_b site2 node2 end v", "id"),
@@ -121,14 +133,14 @@ def header_key(header: str) -> str:
     return re.sub(r"[\W_]+", "_", header.casefold()).strip("_")
 
 
-def column_choice(text: str) -> tuple[tuple[str, str], str]:
+def column_choice(text: str, tables: Collection[str]) -> tuple[tuple[str, str], str]:
     """The table, field and column in `TABLE.FIELD=COLUMN`."""
     path, equals, column = text.partition("=")
     table, _, name = path.strip().partition(".")
     if not (equals and name):
         raise InputError.of("--column", f"should look like sites.id=Code, got {text!r}")
-    if table not in TABLES:
-        raise InputError.of("--column", f"unknown table {table!r}; {suggestion(table, TABLES)}")
+    if table not in tables:
+        raise InputError.of("--column", f"unknown table {table!r}; {suggestion(table, tables)}")
     if name not in TABLES[table]:
         hint = suggestion(name, TABLES[table])
         raise InputError.of("--column", f"{table} have no field {name!r}; {hint}")

@@ -133,6 +133,8 @@ class Table:
             row.cell(column.index),
             column.field,
         )
+        if rules.kind == "text":
+            return cell
         if rules.kind == "id":
             return self.sheet.id_in(place, cell)
         number, unit = column.split(row)

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from controlplane.cli.compare import charts
+from controlplane.cli.terminal import charts
 from controlplane.mechanisms.registry import MECHANISMS
 from edgemarket.internal.schema import InputError
 from tests.cli.commands import edgemarket, refusal

@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 
 from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
 from controlplane.runtime.billing.meter import Meter
+from controlplane.runtime.clock import ManualClock
 from controlplane.runtime.nodes.state import Holding
 from controlplane.store.ledger import Account, Charge, Item
 from edgemarket.v1.agent_pb2 import DesiredState
-from tests.support.simulation import HOUR, ManualClock
+from tests.support.simulation import HOUR
 
 WEB, NODE = Account("service", "web"), Account("node", "n1")
 
@@ -20,7 +21,7 @@ class Till:
     """A meter for one service on one node. Each step says when it happens."""
 
     def __init__(self, free_s=600):
-        self.clock = ManualClock()
+        self.clock = ManualClock(0)
         self.meter = Meter(self.clock, free_s)
 
     def at(self, now):

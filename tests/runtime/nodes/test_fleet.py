@@ -6,6 +6,7 @@ import random
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.load.rig import Rig, market, total, until
+from controlplane.runtime.clock import ManualClock
 from controlplane.runtime.config import PoolConfig
 from controlplane.runtime.nodes.fleet import Fleet
 from controlplane.runtime.nodes.state import Health, LiveNode
@@ -15,12 +16,11 @@ from edgemarket import Service, Workload
 from edgemarket.v1 import marketplace_pb2
 from edgemarket.v1.agent_pb2 import Farewell, Report
 from tests.support.pools import market_pool
-from tests.support.simulation import ManualClock
 
 
 def test_skipped_ticks_miss_no_change_of_health():
     config, draw = PoolConfig(**market_pool(patience={"flap_limit": 2})), random.Random(1)
-    clock = ManualClock()
+    clock = ManualClock(0)
     fleet = Fleet(config, 10, Telemetry(), clock, Watchers(), send=print, replan=lambda: None)
     always_ticked, seen = {}, set()
     for now in range(1, 20_000):

@@ -1,9 +1,9 @@
 // The two charts beside the picture: history on the live page, distributions in a report.
 
 import { byId, emptyNote, fill, heading, hideTip, html } from "./dom.js";
-import { capitalized, greatest, isKnown, least, number, percent, sumOf } from "./format.js";
+import { capitalized, counted, greatest, isKnown, least, number, percent, sumOf } from "./format.js";
 import { barList, histogram, lineChart } from "./plot.js";
-import { leadingMeasure, linkTo, state, unit } from "./state.js";
+import { leadingMeasure, linkTo, priceChangeTime, state, unit } from "./state.js";
 
 const MOST_BARS = 7;
 const TENTHS = Array.from({ length: 11 }, (_, tenth) => tenth / 10);
@@ -64,10 +64,16 @@ function priceChart() {
   if (name) return overTime(name, `${number(price)} per hour`, series, "No prices yet.");
   return overTime(
     series.length === 1 ? `${series[0].name} prices` : "Prices",
-    "mean and range",
+    termNote(),
     series,
     "No prices yet.",
   );
+}
+
+function termNote() {
+  const [time, changes] = [priceChangeTime(), state.status.prices?.announced.length];
+  if (!time) return "mean and range";
+  return changes ? `${counted(changes, "change")} announced for ${time}` : `posted until ${time}`;
 }
 
 /** The first two that have something to say of this plan. */

@@ -2,7 +2,7 @@
 
 import { badge, byId, facts, fill, html, svg } from "./dom.js";
 import { alignedTo, capitalized, inUnits, isKnown, number, percent, plural } from "./format.js";
-import { buyersName, linkTo, state, unit, update } from "./state.js";
+import { buyersName, linkTo, priceChangeTime, state, unit, update } from "./state.js";
 
 const MOST_HOLDINGS = 200;
 
@@ -43,6 +43,7 @@ export function nodeFacts(node) {
     ["State", badges(node)],
     ["Site", node.site],
     ["Price", price(node.price)],
+    [`From ${priceChangeTime()}`, price(node.next)],
     ["Spot price", price(node.spot_price)],
     ["In use", node.on && `${percent(node.used)} of ${inUnits(node.capacity, unit())}`],
     ["Capacity", !node.on && node.capacity && inUnits(node.capacity, unit())],

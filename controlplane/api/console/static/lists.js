@@ -3,7 +3,7 @@
 import { byId, choiceButtons, fill, html, meter } from "./dom.js";
 import { capitalized, number, percent, plural, sumOf } from "./format.js";
 import { badges } from "./inspector.js";
-import { buyersName, isFound, leadingMeasure, linkTo, state, unit, update } from "./state.js";
+import { buyersName, isFound, leadingMeasure, linkTo, priceChangeTime, state, unit, update } from "./state.js";
 import { PagedTable } from "./table.js";
 
 const NODE_FILTERS = new Map([
@@ -115,6 +115,7 @@ export function drawNodes() {
       stateColumn,
       optional("Site", (node) => node.site),
       optional("Price", (node) => node.price),
+      optional(`Price from ${priceChangeTime()}`, (node) => node.next),
       optional("Spot price", (node) => node.spot_price),
       optional(plural(unit()), (node) => node.capacity || null),
       optional(

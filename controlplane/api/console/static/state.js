@@ -26,6 +26,9 @@ export function update(changes) {
   Object.assign(state, changes);
   if ("plan" in changes || "status" in changes) {
     state.nodes = joined(state.plan?.nodes, state.status?.nodes, describedNode);
+    const { posted = [], announced = [] } = state.status?.prices ?? {};
+    for (const [id, price] of posted) if (state.nodes.has(id)) state.nodes.get(id).price ??= price;
+    for (const [id, price] of announced) if (state.nodes.has(id)) state.nodes.get(id).next = price;
     state.services = joined(state.plan?.services, state.status?.services, describedService);
   }
   for (const listener of listeners) listener(changes);
@@ -107,4 +110,10 @@ export function leadingMeasure() {
   const inParts = (service) => service.measures?.find(({ value }) => typeof value === "object");
   const { name, value = {} } = state.plan?.services.map(inParts).find(Boolean) ?? {};
   return { name, parts: Object.keys(value), of: (service, part) => inParts(service)?.value[part] };
+}
+
+/** When posted prices can next change, in words; null where each plan sets its own. */
+export function priceChangeTime() {
+  const until = state.status?.prices?.until;
+  return until ? new Date(until).toLocaleTimeString([], { timeStyle: "medium" }) : null;
 }

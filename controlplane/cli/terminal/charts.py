@@ -14,6 +14,7 @@ _DASHES = ("none", "7 4", "2 4")
 _INK, _MUTED, _GRID = "#1f2933", "#5f6b7a", "#e1e5ea"
 _MARGIN, _TOP, _PLOT_WIDTH, _PLOT_HEIGHT, _ROW = 24, 64, 520, 320, 30
 _CHARACTER_WIDTH = 7.5
+_MOST_DOTS = 40
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,8 @@ def lines(title: str, across: str, series: Mapping[str, Mapping[float, float | N
         for at, value in sorted(points.items()):
             if value is not None:
                 path.append(f"{move}{x(at)} {y(value)}")
-                dot = _add(svg, "circle", cx=x(at), cy=y(value), r=3.5, fill=colour)
+                radius = 3.5 if len(points) <= _MOST_DOTS else 1
+                dot = _add(svg, "circle", cx=x(at), cy=y(value), r=radius, fill=colour)
                 _add(dot, "title").text = printable(f"{label}: {number(value)} at {number(at)}")
             move = "M" if value is None else "L"
         _add(svg, "path", d=" ".join(path), **pen)
@@ -117,7 +119,7 @@ def _text(
 
 
 def _width(texts: Iterable[str]) -> float:
-    return _CHARACTER_WIDTH * max(map(len, texts))
+    return _CHARACTER_WIDTH * max(map(len, texts), default=0)
 
 
 def _document(svg: Element) -> str:

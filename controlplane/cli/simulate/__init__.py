@@ -1,0 +1,1 @@
+"""`edgemarket simulate`: its flags, its tables and its report."""
