@@ -174,7 +174,7 @@ class Mechanism(ABC, Generic[S, P]):
         return None
 
     def price_term_s(self, scenario: S) -> float:
-        """How long a posted price holds. With 0 each plan sets its own, and the next two are unused."""
+        """How long a posted price holds. With 0, each plan sets its own prices."""
         return 0.0
 
     def with_prices(self, scenario: S, prices: Mapping[str, float]) -> S:

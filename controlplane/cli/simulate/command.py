@@ -140,7 +140,7 @@ def _with_demand(scenario: Scenario) -> list[Buyer]:
     if not buyers:
         raise InputError.of(
             "",
-            f"a trace needs services with `demand`, and this {scenario.mechanism} scenario has none",
+            f"a trace needs services with `demand`; this {scenario.mechanism} pool has none",
         )
     return buyers
 

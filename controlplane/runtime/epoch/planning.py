@@ -36,7 +36,7 @@ class InForce:
 
     @cached_property
     def _once_admitted(self) -> Scenario:
-        """It changes nothing that those it admits become incumbents, or that its prices are held."""
+        """The plan stands when those it admits become incumbents, and its prices are held."""
         mechanism, services = MECHANISMS[self.scenario.mechanism], self.outcome.services
         buyers = tuple(
             buyer.model_copy(update={"incumbent": True})

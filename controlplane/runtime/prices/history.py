@@ -1,4 +1,4 @@
-"""What a pool's services have asked for over time, and what they may be expected to ask for next."""
+"""What a pool's services have asked for over time, and what they are expected to ask for next."""
 
 import math
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from controlplane.store.entries import Document, Key
 KEY: Key = ("demand_history", "")
 DAY_S = 86_400
 _MEMORY = 0.5
-"""The average's time constant, in terms. A longer one is steadier, and slower to follow a change."""
+"""The average's time constant, in terms. A longer one is steadier, but follows changes later."""
 _SAVES_PER_TERM = 6
 _LARGEST_SWING = 2.0
 """Yesterday's rise or fall counts up to this factor, so that one odd day misleads only so far."""
