@@ -40,7 +40,8 @@ def explain_node(
     tables = [Table(f"Node {node_id}, and the best found for each other choice", columns, rows)]
     if (spot_price := plan.nodes[node_id].spot_price) is not None:
         spot = sum((service.spot or {}).get(node_id, 0.0) for service in plan.services.values())
-        row = (scenario.nodes[node].cost_per_vcpu, spot_price, spot)
+        reserve = scenario.spot_reserve(scenario.nodes[node], plan.nodes[node_id].price)
+        row = (reserve, spot_price, spot)
         tables.append(Table("Spot", ("reserve price", "spot price", "vCPUs sold"), [row]))
     return tables
 

@@ -28,6 +28,7 @@ class Pricing(FolderMechanism[PricingScenario, PricingPlan]):
 
     outcome = staticmethod(report.outcome)
     tables = staticmethod(report.tables)
+    measures = staticmethod(report.measures)
     usage = staticmethod(report.usage)
 
     def load_solvers(self) -> None:

@@ -25,7 +25,10 @@ class ServicePlan(Model):
     admitted: bool
     reason: str | None = None
     least_budget: Number | None = None
-    """For a refused service, a budget that would admit it if nothing else changed."""
+    """For a refused service, a budget that would admit it if nothing else changed.
+
+    If the service is refused for its bid, this is the bid's budget.
+    """
     least_max_delay_ms: Number | None = None
     """For a refused service, a delay limit that would admit it if nothing else changed."""
     offers: dict[Id, Number]
@@ -45,6 +48,8 @@ class ServicePlan(Model):
 class PricingPlan(Plan):
     spot_profit: Number | None = None
     """None when no spot market was held."""
+    total_profit: Number | None = None
+    """The profit of both stages together. `profit` and `bound` cover only the posted one."""
     spot_cut_short: bool = False
     """The spot market ran out of time, so it was rationed and did not clear."""
     scenario_digest: str | None = None

@@ -35,6 +35,8 @@ class Problem:
     money_unit: float
     quotas: bool
     flat: bool
+    for_profit: bool
+    """Only a priority above 0 or an incumbent is admitted at a loss."""
     cloud_price: float
     menus: Sequence[Floats]
     """Each node's prices, rising. A node with none stays off."""
@@ -54,6 +56,7 @@ class Problem:
     max_delay_ms: Floats
     size_gb: Floats
     priority: Indices
+    incumbent: Mask
     placement_cost: Floats
 
     @cached_property
@@ -92,6 +95,16 @@ class Problem:
     def dependent(self) -> Mask:
         """The services that the cloud alone cannot serve. Only they can be refused."""
         return np.asarray((self.needed_ms > 0).any(axis=1) | (self.spare_budget < 0))
+
+    @cached_property
+    def optional(self) -> Mask:
+        """The dependent services that are admitted only if that earns more."""
+        return np.asarray(self.dependent & self.for_profit & (self.priority <= 0) & ~self.incumbent)
+
+    @cached_property
+    def promised(self) -> Mask:
+        """The dependent services that are admitted if they can be served, whatever it costs."""
+        return self.dependent & ~self.optional
 
     @cached_property
     def budget_may_bind(self) -> Mask:
@@ -151,9 +164,11 @@ class Problem:
 
     @cached_property
     def classes(self) -> Sequence[Mask]:
-        """The dependent services by priority, highest first."""
-        ranks = np.unique(self.priority[self.dependent])[::-1]
-        return [self.dependent & (self.priority == rank) for rank in ranks]
+        """The promised services by priority, highest first, and then the incumbents of any."""
+        ranked = self.dependent & ((self.priority > 0) | (not self.for_profit))
+        classes = [ranked & (self.priority == r) for r in np.unique(self.priority[ranked])[::-1]]
+        incumbents = self.dependent & self.incumbent
+        return [*classes, incumbents] if incumbents.any() else classes
 
     def admissions(self, admitted: Mask) -> tuple[int, ...]:
         """Compares greater for the better set of admitted services."""
@@ -174,8 +189,22 @@ class Problem:
 
     def only(self, services: Indices) -> "Problem":
         by_service = ("eligible", "demand", "budget", "delay_penalty", "max_delay_ms", "size_gb")
-        kept = {n: getattr(self, n)[services] for n in (*by_service, "priority", "placement_cost")}
+        terms = ("priority", "incumbent", "placement_cost")
+        kept = {name: getattr(self, name)[services] for name in (*by_service, *terms)}
         return replace(self, services=[self.services[index] for index in services], **kept)
+
+    def price_levels(self, most: int) -> list[Floats]:
+        """Up to `most` prices for every node that the scheme allows together, from low to high."""
+        if self.flat:
+            levels = [variant.lowest_prices for variant in self.at_each_flat_price()]
+            picks = np.linspace(0, len(levels) - 1, min(most, len(levels)))
+            return [levels[round(pick)] for pick in picks]
+        shares = np.linspace(0, 1, min(most, max(map(len, self.menus), default=0)))
+        return [self.prices_at(share) for share in shares]
+
+    def prices_at(self, share: float) -> Floats:
+        """Each node's price that is `share` of the way up its menu."""
+        return np.array([m[round(share * (len(m) - 1))] if m.size else np.nan for m in self.menus])
 
     def worth(self, service: int) -> Floats:
         """By node and site, the price up to which the service prefers the node to the cloud."""
@@ -240,6 +269,13 @@ class Solution:
     def admissions(self) -> tuple[int, ...]:
         return self.problem.admissions(self.admitted)
 
+    def without(self, services: Sequence[int]) -> "Solution":
+        """With `services` left to the cloud, or refused if they cannot live on it."""
+        purchases, idle = list(self.purchases), cloud_only(self.problem).purchases
+        for service in services:
+            purchases[service] = idle[service]
+        return Solution(self.problem, self.posted, purchases)
+
     def of(self, problem: Problem) -> "Solution":
         """The same decisions, judged by a problem that differs only in costs or in freedom."""
         return Solution(problem, self.prices, self.purchases)
@@ -261,7 +297,7 @@ class Answer:
     bound: float
     """No plan that admits as many services of each priority earns more."""
     most_admitted: bool
-    """No plan admits more."""
+    """No plan admits more of the promised services."""
 
     @property
     def optimal(self) -> bool:
@@ -306,6 +342,7 @@ def build_problem(scenario: PricingScenario) -> Problem:
         _restrict(allowed, service, scenario, site_ids)
     menus = [policy.menu(node) for node in nodes]
     unit = _typical_price([policy.cloud_price, *(menu[-1] for menu in menus)])
+    priority = np.array([service.priority for service in services], dtype=np.intp)
     whole_range = policy.price_range is not None and policy.scheme != "average"
     return Problem(
         sites=site_ids,
@@ -314,6 +351,7 @@ def build_problem(scenario: PricingScenario) -> Problem:
         money_unit=unit,
         quotas=policy.quotas,
         flat=policy.scheme == "flat",
+        for_profit=scenario.for_profit,
         cloud_price=float(in_units(policy.cloud_price, unit)),
         menus=[in_units(menu, unit) for menu in menus],
         ranged=np.array([whole_range and not node.prices for node in nodes], dtype=bool),
@@ -329,7 +367,8 @@ def build_problem(scenario: PricingScenario) -> Problem:
         delay_penalty=in_units(_column(services, "delay_penalty"), unit),
         max_delay_ms=_column(services, "max_delay_ms"),
         size_gb=_column(services, "size_gb"),
-        priority=np.array([service.priority for service in services], dtype=np.intp),
+        priority=np.maximum(priority, 0) if scenario.for_profit else priority,
+        incumbent=np.array([scenario.for_profit and s.incumbent for s in services], dtype=bool),
         placement_cost=np.outer(
             in_units(_column(services, "placement_cost"), unit), np.ones(len(nodes))
         ),

@@ -79,9 +79,19 @@ def usage(scenario: PricingScenario, plan: PricingPlan, outcome: Outcome) -> dic
     return {service.id: of(service, outcome.services[service.id]) for service in scenario.services}
 
 
+def measures(
+    scenario: PricingScenario, plan: PricingPlan, outcome: Outcome
+) -> dict[str, float | None]:
+    spot = plan.spot_profit
+    return {"spot_profit": spot, "total_profit": plan.profit + (spot or 0.0)}
+
+
 def tables(scenario: PricingScenario, plan: PricingPlan) -> list[Table]:
     result = outcome(scenario, plan)
     found = [_node_table(plan, result), _service_table(plan, result)]
+    if plan.spot_profit is not None:
+        row = (plan.profit, plan.spot_profit, plan.profit + plan.spot_profit)
+        found.append(Table("Profit", ("posted", "spot", "total"), [row]))
     refused = [(name, s.reason) for name, s in result.services.items() if not s.admitted]
     if refused:
         found.append(Table("Refused", ("service", "reason"), refused))

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from controlplane.mechanisms.admission import AdmissionPolicy, Applicant
 from controlplane.mechanisms.contents import Node
-from controlplane.mechanisms.market.scenario import Bid, MarketPolicy
+from controlplane.mechanisms.market.scenario import Bid
 from controlplane.mechanisms.stability import StabilityPolicy
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.schema import (
@@ -24,6 +24,7 @@ from edgemarket.internal.schema import (
 
 NEGLIGIBLE_VCPUS = 1e-9
 """A node with no more than this has nothing to sell, and a site with no more has no demand."""
+_SPOT_FLOOR = 0.5
 
 Menu = Annotated[tuple[Amount, ...], Field(min_length=1)]
 Scheme = Literal["dynamic", "flat", "average"]
@@ -55,6 +56,8 @@ class PricingPolicy(AdmissionPolicy, StabilityPolicy):
     cloud_delay_ms: Amount
     quotas: bool = True
     scheme: Scheme = "dynamic"
+    spot_floor: Amount | None = None
+    """The least spot price, as a share of the node's posted price: 0 in version 1, and 0.5 in 2."""
 
     @model_validator(mode="after")
     def _one_menu(self) -> Self:
@@ -64,9 +67,17 @@ class PricingPolicy(AdmissionPolicy, StabilityPolicy):
 
     def menu(self, node: "PricingNode") -> tuple[float, ...]:
         """The prices that the scheme allows at the node, in rising order."""
-        listed = node.prices or (self.price_range.levels() if self.price_range else self.prices)
-        menu = tuple(sorted(set(listed or ())))
+        menu = self.listed_prices(node)
         return (statistics.mean(menu),) if self.scheme == "average" else menu
+
+    def listed_prices(self, node: "PricingNode") -> tuple[float, ...]:
+        listed = node.prices or (self.price_range.levels() if self.price_range else self.prices)
+        return tuple(sorted(set(listed or ())))
+
+
+class SpotPolicy(Model):
+    utility: Literal["revenue", "profit"] | None = None
+    """The default is `revenue` in version 1, and `profit` in version 2."""
 
 
 class PricingNode(Node):
@@ -76,12 +87,15 @@ class PricingNode(Node):
     fixed_cost: Amount
     variable_cost: Amount
     prices: Menu | None = None
+    reserve_price: Amount | None = None
+    """The lowest spot price. The default is 0 in version 1, and its lowest menu price in 2."""
     labels: dict[Text, Text] = {}
 
     operator_fields = {
         "fixed_cost": "Per hour switched on.",
         "variable_cost": "Per hour at full load.",
         "prices": "An entry of its own menu; give one for each.",
+        "reserve_price": "The lowest spot price of a vCPU.",
     }
 
     def with_share(self, share: float) -> Self:
@@ -114,6 +128,11 @@ class PricingService(Applicant):
     @property
     def seeks_a_place(self) -> bool:
         return any(self.site_demand.values())
+
+    @property
+    def has_a_claim(self) -> bool:
+        """Whether `profitable` admission takes it even at a loss."""
+        return self.priority > 0 or bool(self.incumbent and self.seeks_a_place)
 
     @property
     def site_demand(self) -> Mapping[str, float]:
@@ -163,9 +182,30 @@ class PricingService(Applicant):
 
 class PricingScenario(Scenario):
     pricing: PricingPolicy
-    market: MarketPolicy = MarketPolicy()
+    market: SpotPolicy | None = None
     nodes: tuple[PricingNode, ...]
     services: tuple[PricingService, ...]
+
+    @property
+    def for_profit(self) -> bool:
+        return self.pricing.admits_for_profit(self.version)
+
+    @property
+    def spot_utility(self) -> Literal["revenue", "profit"]:
+        given = self.market.utility if self.market else None
+        return given or ("profit" if self.version > 1 else "revenue")
+
+    @property
+    def spot_floor(self) -> float:
+        given = self.pricing.spot_floor
+        return _SPOT_FLOOR * (self.version > 1) if given is None else given
+
+    def spot_reserve(self, node: PricingNode, posted_price: float | None) -> float:
+        """The lowest spot price of a vCPU. A node that is off has no posted price."""
+        own = node.reserve_price
+        if own is None:
+            own = self.pricing.listed_prices(node)[0] if self.version > 1 else 0.0
+        return max(node.cost_per_vcpu, own, self.spot_floor * (posted_price or 0.0))
 
     def problems(self) -> Iterator[Violation]:
         yield from super().problems()

@@ -1,17 +1,34 @@
-"""From a scenario to a plan: the posted stage by the method asked for, and then the spot stage."""
+"""From a scenario to a plan: the posted stage by the method asked for, and the spot stage."""
+
+from dataclasses import replace
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.market.linear import one_thread
 from controlplane.mechanisms.pricing.exact.paper_methods import by_duality, by_kkt
 from controlplane.mechanisms.pricing.exact.single_node import by_closed_form
 from controlplane.mechanisms.pricing.plan import PricingPlan
-from controlplane.mechanisms.pricing.posted.refusals import OUT_OF_TIME
+from controlplane.mechanisms.pricing.posted.newcomers import with_newcomers
+from controlplane.mechanisms.pricing.posted.refusals import (
+    OUT_OF_TIME,
+    Refusal,
+    optional_refusals,
+    promised_refusals,
+)
 from controlplane.mechanisms.pricing.posted.stability import Method, with_previous
-from controlplane.mechanisms.pricing.posted.to_plan import to_plan
-from controlplane.mechanisms.pricing.problem import Answer, build_problem, cloud_only
+from controlplane.mechanisms.pricing.posted.to_plan import to_plan, with_reasons
+from controlplane.mechanisms.pricing.problem import (
+    Answer,
+    Problem,
+    Solution,
+    build_problem,
+    cloud_only,
+)
 from controlplane.mechanisms.pricing.scenario import PricingScenario
 from controlplane.mechanisms.pricing.search.stages import by_search
+from controlplane.mechanisms.pricing.spot.bids import Bids
+from controlplane.mechanisms.pricing.spot.both_tiers import BothTiers
 from controlplane.mechanisms.pricing.spot.clearing import add_spot
+from controlplane.mechanisms.pricing.spot.refusals import bid_refusals
 from controlplane.mechanisms.pricing.spot.spot_market import bidders
 from controlplane.mechanisms.pricing.verify import verify
 from controlplane.mechanisms.pricing.warm_up import after_warm_up
@@ -25,6 +42,8 @@ _METHODS: dict[str, Method] = {
 }
 _POSTED_SHARE = 0.96  # Of the time. More searches longer, and leaves less for writing the plan.
 _SPOT_SHARE = 0.12  # Taken from that if there are bids. More clears larger spot markets in time.
+_REASONS_SHARE = 0.05  # Also taken from it, to find what budgets would pay. More answers more.
+_NEWCOMERS_SHARE = 0.05  # Of a method's time. More tries more of the services that it refused.
 
 
 def solve(
@@ -36,21 +55,72 @@ def solve(
     unchanged = previous and (previous.scenario_digest, previous.method) == (digest, method)
     if previous and unchanged and scenario.pricing.min_gain and not verify(scenario, previous):
         return previous.model_copy(update={"epoch": None})
+    joint = scenario.for_profit and any(service.bid for service in scenario.services)
+    plan = (_together if joint else _in_turn)(scenario, method, deadline, previous)
+    final = _is_final(scenario, plan, previous)
+    total = plan.profit + (plan.spot_profit or 0.0)
+    return plan.model_copy(
+        update={"total_profit": total, "scenario_digest": digest if final else None}
+    )
+
+
+def _in_turn(
+    scenario: PricingScenario, method: str, deadline: Deadline, previous: PricingPlan | None
+) -> PricingPlan:
+    """The posted stage for its own profit, and then the spot stage on what it leaves."""
     problem = build_problem(scenario)
     has_bids = any(service.bid for service in scenario.services)
-    posted = deadline.share(_POSTED_SHARE - _SPOT_SHARE * has_bids)
-    # The searches fill both cores themselves, and BLAS threads that spin beside them slow them.
-    with one_thread():
-        if not problem.placeable.any():
-            answer = Answer(cloud_only(problem), 0.0, True)
-        elif previous:
-            answer = with_previous(_METHODS[method], problem, scenario.pricing, previous, posted)
-        else:
-            answer = _METHODS[method](problem, posted, None)
-    plan = to_plan(scenario, answer, method, deadline.share(0.3 if has_bids else 0.8))
-    plan = add_spot(scenario, plan, deadline, previous)
-    final = _is_final(scenario, plan, previous)
-    return plan.model_copy(update={"scenario_digest": digest if final else None})
+    share = _POSTED_SHARE - _SPOT_SHARE * has_bids - _REASONS_SHARE * problem.optional.any()
+    answer = _posted_stage(scenario, method, previous)(problem, deadline.share(share), None)
+    solution = answer.solution
+    reasons = _reasons(solution, solution, deadline.share(0.3 if has_bids else 0.8))
+    plan = with_reasons(to_plan(scenario, answer, method), reasons)
+    return add_spot(scenario, plan, deadline, previous)
+
+
+def _together(
+    scenario: PricingScenario, method: str, deadline: Deadline, previous: PricingPlan | None
+) -> PricingPlan:
+    bids = Bids.of(scenario, build_problem(scenario))
+    planner = BothTiers(scenario, bids, method, _posted_stage(scenario, method, previous), previous)
+    best = planner.plan(deadline.share(_POSTED_SHARE - _REASONS_SHARE))
+    plan, services = best.sale.plan, bids.problem.services
+    refused = [row for row, name in enumerate(services) if not plan.services[name].admitted]
+    posted, as_planned = best.sales.posted.solution, best.as_planned.without(refused)
+    reasons = _reasons(posted, as_planned, deadline.share(0.5))
+    reasons = {name: why for name, why in reasons.items() if not plan.services[name].admitted}
+    return with_reasons(
+        plan, reasons | bid_refusals(best.sales, best.sale, bids, deadline.share(0.8))
+    )
+
+
+def _posted_stage(scenario: PricingScenario, name: str, previous: PricingPlan | None) -> Method:
+    def method(problem: Problem, deadline: Deadline, known: Solution | None) -> Answer:
+        if not problem.optional.any():
+            return _METHODS[name](problem, deadline, known)
+        answer = _METHODS[name](problem, deadline.share(1 - _NEWCOMERS_SHARE), known)
+        if answer.optimal:
+            return answer
+        return replace(answer, solution=with_newcomers(answer.solution, deadline))
+
+    def stage(problem: Problem, deadline: Deadline, known: Solution | None) -> Answer:
+        # The searches fill both cores themselves, and BLAS threads that spin beside them slow them.
+        with one_thread():
+            if not problem.placeable.any():
+                return Answer(cloud_only(problem), 0.0, True)
+            if previous:
+                return with_previous(method, problem, scenario.pricing, previous, deadline)
+            return method(problem, deadline, known)
+
+    return stage
+
+
+def _reasons(posted: Solution, as_planned: Solution, deadline: Deadline) -> dict[str, Refusal]:
+    """A promised service may have any vCPU. Another must pay more than spot would, too."""
+    share = 0.5 if posted.problem.optional.any() else 1.0
+    found = promised_refusals(posted, deadline.share(share))
+    found |= optional_refusals(as_planned, deadline)
+    return {posted.problem.services[service]: why for service, why in found.items()}
 
 
 def _is_final(scenario: PricingScenario, plan: PricingPlan, previous: PricingPlan | None) -> bool:

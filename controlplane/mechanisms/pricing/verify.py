@@ -24,6 +24,7 @@ def verify(scenario: PricingScenario, plan: PricingPlan) -> list[str]:
             *response_faults(scenario, plan),
             *_profit_faults(scenario, plan),
             *_spot_faults(scenario, plan),
+            *_total_faults(scenario, plan),
         ]
     )
 
@@ -139,6 +140,16 @@ def _profit_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str
         yield f"the plan claims to be optimal, but its bound is {plan.bound}"
 
 
+def _total_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str]:
+    spot = plan.spot_profit or 0.0
+    total, slack = plan.profit + spot, TOLERANCE * (abs(plan.profit) + abs(spot))
+    if plan.total_profit is not None and not abs(plan.total_profit - total) <= slack:
+        yield f"total profit is {total:.9g}, but the plan says {plan.total_profit:.9g}"
+    excused = any(s.has_a_claim and plan.services[s.id].admitted for s in scenario.services)
+    if scenario.for_profit and total < -slack and not excused:
+        yield f"the plan loses {-total:.9g}, though it admits no priority and no incumbent"
+
+
 def _spot_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str]:
     priced = {name for name, node in plan.nodes.items() if node.spot_price is not None}
     if plan.spot_profit is None:
@@ -189,7 +200,8 @@ def _spot_profit_faults(
         earned = (planned.spot_price - node.cost_per_vcpu) * sold
         if planned.on_for_spot and above(cost, earned):
             yield f"node {node.id} is on for spot, which does not cover its costs"
-        margin, profit = margin + earned, profit + earned - cost
+        margin += (planned.spot_price - scenario.spot_reserve(node, planned.price)) * sold
+        profit += earned - cost
         turnover += planned.spot_price * sold + cost
     if not abs((plan.spot_profit or 0.0) - profit) <= TOLERANCE * turnover:
         yield f"spot profit is {profit:.9g}, but the plan says {plan.spot_profit:.9g}"

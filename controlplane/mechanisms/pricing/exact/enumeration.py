@@ -187,7 +187,11 @@ def _best_sets(
     picks = scores.argmax(axis=2)[..., None]
     best = np.take_along_axis(scores, picks, 2)[..., 0]
     served = best > 0
+    counted = np.zeros(len(best), dtype=bool)
     for members, count in goal.groups:
-        served[members] |= (-best[members]).argsort(axis=0).argsort(axis=0) < count
+        # An incumbent with a priority is in two groups, and may fill a place in both.
+        own, places = members & ~counted, count - (members & counted).sum()
+        served[own] |= (-best[own]).argsort(axis=0).argsort(axis=0) < places
+        counted |= members
     loads = np.take_along_axis(bought, picks[..., None], 2)[:, :, 0] * served[..., None]
     return best.sum(axis=0, where=served), loads.sum(axis=0)

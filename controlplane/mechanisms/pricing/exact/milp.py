@@ -62,7 +62,7 @@ def solve_program(
 def pack(start: Start, deadline: Deadline, node_limit: int) -> tuple[Solution, bool]:
     """With quotas: a plan that admits the most services, and whether that is proven."""
     problem = start.solution.problem
-    services = np.flatnonzero(problem.dependent & start.candidates)
+    services = np.flatnonzero(problem.promised & start.candidates)
     cheapest = problem.at_prices(problem.lowest_prices).only(services)
     if not _loads_in_time(cheapest, deadline):
         return start.solution, False

@@ -98,14 +98,19 @@ class Stock:
             ranked = ranked[promise[ranked] > 0]
         for shortlist in self.shortlists(service, nodes[ranked]):
             if purchase := self.offer(service, shortlist):
-                self.give(service, purchase)
+                margins = (
+                    self.margins[purchase.nodes] - overhead[nodes.searchsorted(purchase.nodes)]
+                )
+                images = problem.placement_cost[service, purchase.nodes].sum()
+                if not problem.optional[service] or margins @ purchase.vcpus > images:
+                    self.give(service, purchase)
                 return
 
 
 def buying_order(problem: Problem) -> Indices:
-    """Dependent services go first, by priority. Among equals, the lowest delay penalty does."""
+    """Dependent services go first, by priority and incumbency. Then the lowest penalty does."""
     rank = np.where(problem.dependent, -problem.priority, np.inf)
-    return np.lexsort((problem.delay_penalty, rank))
+    return np.lexsort((problem.delay_penalty, ~(problem.incumbent & problem.dependent), rank))
 
 
 def serve_in_turn(stock: Stock, services: Iterable[int], deadline: Deadline) -> Solution:
@@ -134,10 +139,42 @@ def within_quotas(
     return stock
 
 
+def within_offers(
+    followers: Followers, prices: Floats, offers: Floats, deadline: Deadline
+) -> Stock:
+    """The same for any pool. Without quotas, an offer above zero stands for the whole node."""
+    if followers.problem.quotas:
+        return within_quotas(followers, prices, offers, deadline)
+    stock = Stock(followers, prices)
+    for service in buying_order(stock.problem):
+        nodes = np.flatnonzero((offers[service] > 0) & stock.room(service))
+        stock.give(service, None if deadline.expired() else stock.offer(service, nodes))
+    return stock
+
+
 def without_losses(stock: Stock) -> Solution:
-    """Switch off each node that loses money, unless a service depends on it."""
+    """Give up the services and the nodes that lose money, unless a promise depends on them."""
+    if not stock.problem.for_profit:
+        return _without_losing_nodes(stock)
+    while True:
+        _drop_losing_services(stock)
+        before, after = stock.solution(), _without_losing_nodes(stock)
+        if not after.beats(before):
+            return before
+        stock = Stock.after(stock.followers, after)
+
+
+def _drop_losing_services(stock: Stock) -> None:
+    for service in np.flatnonzero(~stock.problem.promised).tolist():
+        if (held := stock.purchases[service]) and held.nodes.size:
+            stock.give(service, None)
+            if stock.earnings(service, held.nodes, held.vcpus) >= 0:
+                stock.give(service, held)
+
+
+def _without_losing_nodes(stock: Stock) -> Solution:
     solution = stock.solution()
-    needed = solution.placed[stock.problem.dependent].any(axis=0)
+    needed = solution.placed[stock.problem.promised].any(axis=0)
     closing = (solution.node_profits < 0) & ~needed
     if not closing.any():
         return solution

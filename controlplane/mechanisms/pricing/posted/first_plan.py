@@ -1,4 +1,4 @@
-"""The first valid plan, which admits as many services as it can.
+"""The first valid plan, which admits as many of the promised services as it can.
 
 Only a service that depends on the edge can be refused. The lowest prices stretch its budget
 furthest, and with quotas any flows that meet its limits can be its quotas. So admission is a
@@ -31,7 +31,7 @@ class Start:
     """The services that the pool could serve if each were alone, or that were not tested."""
 
     def admits_all(self, solution: Solution) -> bool:
-        return bool((solution.admitted >= self.candidates).all())
+        return bool((solution.admitted >= self.candidates)[solution.problem.promised].all())
 
     def improved(self, *others: Solution | None) -> "Start":
         return Start(best_of(self.solution, *others), self.candidates)
@@ -45,13 +45,15 @@ def first_plan(problem: Problem, deadline: Deadline) -> Start:
     needs = _needs_alone(followers, deadline)
     best = _pack(followers, needs, deadline)
     order = [service for service in buying_order(problem) if needs[service] < math.inf]
+    queues = [order]
+    if problem.optional.any():  # Served early, they may take what others would pay more for.
+        queues.append(sorted(order, key=lambda service: bool(problem.optional[service])))
     pricing = deadline.share(0.1)
     levels = min(_LEVELS_TRIED, max(map(len, problem.menus), default=0))
     for level in sorted(np.linspace(1, 0, levels), key=lambda level: abs(level - _LIKELY_LEVEL)):
-        prices = np.array(
-            [m[round(level * (len(m) - 1))] if m.size else np.nan for m in problem.menus]
-        )
-        best = best_of(best, serve_in_turn(Stock(followers, prices), order, pricing))
+        for queue in queues:
+            stock = Stock(followers, problem.prices_at(level))
+            best = best_of(best, serve_in_turn(stock, queue, pricing))
     return Start(best, needs < math.inf)
 
 
@@ -82,13 +84,13 @@ def _pack(followers: Followers, needs: Floats, deadline: Deadline) -> Solution:
     """Admit by priority and then by need. After a refusal, retry with the full nodes avoided."""
     problem = followers.problem
     best, handicap = cloud_only(problem), needs.copy()
-    waiting = problem.dependent & (needs < math.inf)
+    waiting = problem.promised & (needs < math.inf)
     scarcity = np.ones(len(problem.nodes))
     for attempt in range(_PACKING_ROUNDS):
         if best.admitted[waiting].all() or deadline.expired():
             break
         stock = Stock(followers, problem.lowest_prices)
-        for service in np.lexsort((handicap, -problem.priority)):
+        for service in np.lexsort((handicap, ~problem.incumbent, -problem.priority)):
             if waiting[service] and not deadline.expired():
                 _admit(stock, service, scarcity, few_nodes=attempt % 2 == 0)
         packed = stock.solution()

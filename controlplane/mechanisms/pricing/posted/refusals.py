@@ -1,7 +1,8 @@
 """Why a service is refused, and what would admit it.
 
 A reason speaks only of the service itself and of the pool. The figures are worked out at the lowest
-prices, on what the services that depend on the edge leave; all others would give way.
+prices, on what the promised services leave; all others would give way. A service that is admitted
+only for profit is told the bill of a plan that would earn more with it, if one is found.
 """
 
 import math
@@ -12,12 +13,15 @@ import numpy as np
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock
+from controlplane.mechanisms.pricing.posted.newcomers import ways_in
 from controlplane.mechanisms.pricing.problem import Problem, Purchase, Solution
 from controlplane.mechanisms.pricing.response.best_response import Followers
 
 OUT_OF_TIME = "the search ended before it found room for it"
 _DIGITS = 4
 _NO_BUDGET = 1e200
+_UNPROFITABLE = "serving it would not add to the pool's profit"
+_CLEAR_GAIN = 0.02  # Of its bill. More names dearer budgets, which a search is surer to accept.
 
 
 @dataclass(frozen=True)
@@ -27,14 +31,14 @@ class Refusal:
     least_max_delay_ms: float | None
 
 
-def refusals(solution: Solution, deadline: Deadline) -> dict[int, Refusal]:
+def promised_refusals(solution: Solution, deadline: Deadline) -> dict[int, Refusal]:
     """Once out of time, the figures are those that the cloud alone would meet."""
     problem = solution.problem
-    if solution.admitted.all():
+    if solution.admitted[problem.promised].all():
         return {}
-    stock = _after_dependent_services(solution, deadline.share(0.3))
+    stock = _after_promised_services(solution, deadline.share(0.3))
     found = {}
-    for service in np.flatnonzero(~solution.admitted).tolist():
+    for service in np.flatnonzero(problem.promised & ~solution.admitted).tolist():
         alone = problem.only(np.array([service]))
         late = deadline.expired()
         room = stock.room(service) & (problem.quotas | (stock.tenants == 0))
@@ -47,14 +51,61 @@ def refusals(solution: Solution, deadline: Deadline) -> dict[int, Refusal]:
     return found
 
 
-def _after_dependent_services(solution: Solution, deadline: Deadline) -> Stock:
+def optional_refusals(solution: Solution, deadline: Deadline) -> dict[int, Refusal]:
+    """Once out of time, the figures are those that the cloud alone would meet."""
+    problem, found = solution.problem, {}
+    refused = problem.optional & ~solution.admitted
+    if not refused.any():
+        return {}
+    stock = Stock.after(Followers(problem), solution)
+    unlimited = Followers(replace(problem, budget=np.where(refused, _NO_BUDGET, problem.budget)))
+    for service in np.flatnonzero(refused).tolist():
+        alone, budget = problem.only(np.array([service])), None
+        cause = _UNPROFITABLE if solution.placed.any() else OUT_OF_TIME
+        if not deadline.expired():
+            fits = _flows(alone, alone.lowest_prices, alone.vcpus) is not None
+            cause = _UNPROFITABLE if fits else _cause(alone, alone.lowest_prices)
+            budget = _paying_budget(stock, unlimited, service, deadline)
+        found[service] = _with_the_cloud(cause, alone, budget)
+    return found
+
+
+def _paying_budget(
+    stock: Stock, unlimited: Followers, service: int, deadline: Deadline
+) -> float | None:
+    """The service's lowest bill, above its budget, among the plans found that gain by it."""
+    problem, now, bills = stock.problem, stock.solution(), []
+    for plan in ways_in(stock, unlimited, service, deadline):
+        premiums = np.nan_to_num(plan.prices - problem.cloud_price)
+        bill = problem.cloud_price * problem.demand[service].sum() + premiums @ plan.bought[service]
+        gains = plan.beats(now) and plan.profit - now.profit > _CLEAR_GAIN * bill
+        if gains and bill > problem.budget[service]:
+            bills.append(rounded_up(bill * problem.money_unit))
+    return min(bills, default=None)
+
+
+def _with_the_cloud(cause: str, alone: Problem, budget: float | None) -> Refusal:
+    """Adds the limits under which the cloud alone would do, since that is always admitted."""
+    bill = rounded_up(alone.cloud_price * alone.demand.sum() * alone.money_unit)
+    delay_ms = rounded_up(float(alone.cloud_delay_ms[alone.demand[0] > 0].max()))
+    if not (alone.needed_ms > 0).any():
+        return _refusal(cause, min(bill, budget or bill), None)
+    if alone.spare_budget[0] >= 0:
+        return _refusal(cause, budget, delay_ms)
+    if budget is not None:
+        return _refusal(cause, budget, None)
+    both = f"a budget of {bill:g} together with a delay limit of {delay_ms:g} ms"
+    return Refusal(f"{cause}; {both} would admit it", None, None)
+
+
+def _after_promised_services(solution: Solution, deadline: Deadline) -> Stock:
     """What is left when they hold no more than they need. Without quotas that cannot be imposed."""
     problem = solution.problem
     prices = problem.lowest_prices
     if problem.flat:
         prices = next(problem.at_each_flat_price(), problem).lowest_prices
     stock = Stock(Followers(problem), prices)
-    holders = np.flatnonzero(problem.dependent & solution.admitted).tolist()
+    holders = np.flatnonzero(problem.promised & solution.admitted).tolist()
     for service in holders:
         stock.give(service, solution.purchases[service])
     for service in holders if problem.quotas else ():
@@ -80,7 +131,7 @@ def _least_budget(alone: Problem, prices: Floats, vcpus: Floats) -> float | None
     if purchase is None:
         return None
     premium = (prices[purchase.nodes] - alone.cloud_price) @ purchase.vcpus
-    return _rounded_up((alone.cloud_price * alone.demand.sum() + premium) * alone.money_unit)
+    return rounded_up((alone.cloud_price * alone.demand.sum() + premium) * alone.money_unit)
 
 
 def _least_delay_ms(
@@ -99,7 +150,7 @@ def _least_delay_ms(
             break
         middle = (low + high) / 2
         low, high = (low, middle) if admits(middle) else (middle, high)
-    return _rounded_up(low) if admits(_rounded_up(low)) else _rounded_up(high)
+    return rounded_up(low) if admits(rounded_up(low)) else rounded_up(high)
 
 
 def _cause(alone: Problem, prices: Floats) -> str:
@@ -132,7 +183,7 @@ def _refusal(cause: str, budget: float | None, delay_ms: float | None) -> Refusa
     return Refusal(cause, None, None)
 
 
-def _rounded_up(amount: float) -> float:
+def rounded_up(amount: float) -> float:
     if amount <= 1e-300:
         return 0.0
     step = 10.0 ** (math.floor(math.log10(amount)) + 1 - _DIGITS)

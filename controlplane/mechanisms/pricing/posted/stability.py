@@ -9,13 +9,14 @@ from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.bound.relaxation import Relaxation
 from controlplane.mechanisms.pricing.plan import PricingPlan
-from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, buying_order, within_quotas
+from controlplane.mechanisms.pricing.posted.buy_in_turn import within_offers
 from controlplane.mechanisms.pricing.posted.first_plan import first_plan
 from controlplane.mechanisms.pricing.problem import (
     ROUNDING,
     Answer,
     Problem,
     Solution,
+    best_of,
     cloud_only,
     in_units,
 )
@@ -74,26 +75,24 @@ def with_previous(
     answer = method(allowed, deadline.share(1.0 if free else 0.85), kept.of(allowed))
     gain = answer.solution.profit - kept.of(allowed).profit
     worthwhile = gain > policy.min_gain * abs(kept.of(problem).profit)
-    chosen = answer.solution if answer.solution.admissions > kept.admissions or worthwhile else kept
+    welcomes = gain > 0 and (answer.solution.admitted > kept.admitted)[problem.optional].any()
+    admits_more = answer.solution.admissions > kept.admissions or welcomes
+    chosen = answer.solution if admits_more or worthwhile else kept
+    if problem.for_profit and chosen.of(problem).profit < 0:  # Calm is not worth a loss.
+        chosen = best_of(chosen.of(problem), answer.solution.of(problem), cloud_only(problem))
     if free:
         return Answer(chosen.of(problem), answer.bound, answer.most_admitted)
     relaxation = Relaxation(problem, np.ones(len(problem.services), dtype=bool))
     relaxation.sketch(deadline)
     relaxation.tighten(deadline)
-    return Answer(chosen.of(problem), relaxation.bound, bool(chosen.admitted.all()))
+    return Answer(
+        chosen.of(problem), relaxation.bound, bool(chosen.admitted[problem.promised].all())
+    )
 
 
 def resettled(problem: Problem, offers: Floats, deadline: Deadline) -> Solution:
     """The best that a quick search finds from `offers`, for a problem with fixed prices."""
-    followers, prices = Followers(problem), problem.lowest_prices
-    if problem.quotas:
-        stock = within_quotas(followers, prices, offers, deadline)
-    else:
-        stock = Stock(followers, prices)
-        for service in buying_order(problem):
-            nodes = np.flatnonzero((offers[service] > 0) & stock.room(service))
-            stock.give(service, None if deadline.expired() else stock.offer(service, nodes))
-    same = stock.solution()
+    same = within_offers(Followers(problem), problem.lowest_prices, offers, deadline).solution()
     start = first_plan(problem, deadline.share(0.3))
     return at_fixed_prices(replace(start, solution=same).improved(start.solution), deadline)
 
@@ -115,11 +114,19 @@ def _kept(problem: Problem, before: PreviousOffers, deadline: Deadline) -> Solut
         placement_cost=np.where(before.placed, -attachment, problem.placement_cost),
         fixed_cost=np.zeros(len(prices)),
     )
-    return resettled(frozen, before.offers, deadline).of(problem)
+    kept = resettled(frozen, before.offers, deadline).of(problem)
+    if not problem.for_profit:
+        return kept
+    # A service that was refused, or is new, has to pay its way at the true costs.
+    margins = np.nan_to_num(kept.prices - problem.cost_per_vcpu)
+    earned = kept.bought @ margins - (problem.placement_cost * kept.placed).sum(axis=1)
+    return kept.without(np.flatnonzero(problem.optional & (earned < 0)).tolist())
 
 
 def _nearest(menu: Floats, price: float) -> float:
-    return price if np.isnan(price) else float(menu[np.abs(menu - price).argmin()])
+    if np.isnan(price) or not menu.size:
+        return np.nan
+    return float(menu[np.abs(menu - price).argmin()])
 
 
 def _within_price_change(
@@ -135,7 +142,7 @@ def _within_price_change(
         both_ways.append(menu[~(np.abs(menu - price) > reach)])
         upward.append(menu[~(menu > price + reach)])
     limited, falling = problem.with_menus(both_ways), problem.with_menus(upward)
-    if not problem.dependent.any():
+    if not problem.promised.any():
         return limited
     start = first_plan(limited, deadline.share(0.5)).solution
     helps = (

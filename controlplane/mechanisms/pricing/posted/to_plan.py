@@ -1,22 +1,22 @@
 """From a solution's arrays to a plan, which names its nodes, services and sites."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
 
 import numpy as np
 
-from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.plan import Flow, NodePlan, PricingPlan, ServicePlan
-from controlplane.mechanisms.pricing.posted.refusals import refusals
+from controlplane.mechanisms.pricing.posted.refusals import Refusal
 from controlplane.mechanisms.pricing.problem import Answer, Problem, Purchase
 from controlplane.mechanisms.pricing.scenario import PricingScenario
 from controlplane.scenario.types import CLOUD
 
+REFUSED = ServicePlan(admitted=False, offers={}, flows=())
 
-def to_plan(
-    scenario: PricingScenario, answer: Answer, method: str, deadline: Deadline
-) -> PricingPlan:
-    """The posted stage. `deadline` is for working out the reasons for refusals."""
+
+def to_plan(scenario: PricingScenario, answer: Answer, method: str) -> PricingPlan:
+    """The posted stage, as yet without the reasons for its refusals."""
     solution, problem = answer.solution, answer.solution.problem
     nodes = {}
     for node, price in zip(scenario.nodes, solution.prices * problem.money_unit, strict=True):
@@ -25,11 +25,8 @@ def to_plan(
         nodes[node.id] = NodePlan(active=listed is not None, price=listed)
     services = {s.id: ServicePlan(admitted=True, offers={}, flows=()) for s in scenario.services}
     for service, purchase in enumerate(solution.purchases):
-        if purchase:
-            services[problem.services[service]] = _admitted(problem, service, purchase)
-    for service, refusal in refusals(solution, deadline).items():
-        refused = ServicePlan(admitted=False, offers={}, flows=(), **asdict(refusal))
-        services[problem.services[service]] = refused
+        planned = _admitted(problem, service, purchase) if purchase else REFUSED
+        services[problem.services[service]] = planned
     profit = solution.profit * problem.money_unit
     bound = profit if answer.optimal else max(profit, answer.bound * problem.money_unit)
     return PricingPlan(
@@ -41,6 +38,11 @@ def to_plan(
         nodes=nodes,
         services=services,
     )
+
+
+def with_reasons(plan: PricingPlan, refusals: Mapping[str, Refusal]) -> PricingPlan:
+    refused = {name: REFUSED.model_copy(update=asdict(why)) for name, why in refusals.items()}
+    return plan.model_copy(update={"services": plan.services | refused})
 
 
 def _admitted(problem: Problem, service: int, purchase: Purchase) -> ServicePlan:

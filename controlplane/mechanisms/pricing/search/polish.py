@@ -6,7 +6,12 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.posted.buy_in_turn import CRUMB, Stock, buying_order
+from controlplane.mechanisms.pricing.posted.buy_in_turn import (
+    CRUMB,
+    Stock,
+    buying_order,
+    without_losses,
+)
 from controlplane.mechanisms.pricing.problem import Purchase, Solution, best_of
 from controlplane.mechanisms.pricing.response.best_response import Followers
 
@@ -46,7 +51,7 @@ def top_up(stock: Stock, deadline: Deadline) -> Solution:
         order = buying_order(stock.problem)
         if not sum(not deadline.expired() and _requote(stock, service) for service in order):
             break
-    return stock.solution()
+    return without_losses(stock) if stock.problem.for_profit else stock.solution()
 
 
 def _requote(stock: Stock, service: int) -> bool:

@@ -23,8 +23,10 @@ _LEAST_MARGIN = 0.01  # A floor, in typical margins. More stiffens poor nodes be
 
 class ShadowPrices:
     def __init__(self, problem: Problem, admitted: Mask, random: np.random.Generator) -> None:
+        """Only the `admitted` services take part, and `set_present` may leave some of them out."""
         self.problem, self._random = problem, random
         self.prices = np.full(len(problem.nodes), np.nan)
+        self.present = admitted.copy()
         self._split_sites(admitted)
         self._pairs = np.zeros((len(s.PAIR_LAYERS), *problem.placement_cost.shape))
         self._pairs[s.PLACEMENT_COST] = problem.placement_cost
@@ -68,6 +70,7 @@ class ShadowPrices:
         self._sites[s.NEEDED_MS] = needed_ms[:, atoms]
         self._sites[s.SAVING] = np.where(needed_ms[:, atoms] > 0, s.NO_WAY, 0.0)
         self._highest_paid = np.where(allowed.any(axis=2), problem.highest_paid, -np.inf)
+        self._needed_ms = self._sites[s.NEEDED_MS].copy()
 
     @property
     def placed(self) -> Mask:
@@ -76,7 +79,7 @@ class ShadowPrices:
     @property
     def wanted(self) -> Mask:
         """By service and node: whether any site might buy there at the posted price."""
-        return np.asarray(self._highest_paid >= self.prices)
+        return np.asarray((self._highest_paid >= self.prices) & self.present[:, None])
 
     @property
     def has_room(self) -> Mask:
@@ -112,6 +115,21 @@ class ShadowPrices:
             kept = (nodes[s.MARGIN] - nodes[s.TOLL])[peers].sum() + 1e-9 * margin / 2
             nodes[s.TOLL, node] = max(0.0, min(margin, margin - kept / (len(peers) + 1e-9)))
 
+    def set_present(self, service: int, present: bool) -> None:
+        """Take all from the service. While it is absent, it wants nothing and has no limits."""
+        held, size_gb = np.flatnonzero(self.placed[service]), self.problem.size_gb[service]
+        bought = self._pairs[s.BOUGHT, service, held]
+        self._nodes[s.LOAD, held] -= bought
+        self._nodes[s.FIRM_LOAD, held] -= bought * self.problem.dependent[service]
+        self._nodes[s.FREE_GB, held] += size_gb
+        self._pairs[: s.PLACEMENT_COST, service] = 0.0
+        sites, needed_ms = self._sites[:, service], self._needed_ms[service] * present
+        sites[s.TARGET], sites[s.VCPUS] = s.CLOUD, 0.0
+        sites[s.SAVING] = np.where(needed_ms > 0, s.NO_WAY, 0.0)
+        self._services[s.SPEND, service] = 0.0
+        self._services[s.SPARE_BUDGET, service] = self.problem.spare_budget[service] * present
+        self.present[service] = present
+
     def visit(self, pairs: Indices, temperature: float) -> None:
         """Draw new shadow prices for `pairs`, which are flat indices by service and node."""
         noise = self._noise[self._random.integers(_NOISE) :]
@@ -134,13 +152,13 @@ class ShadowPrices:
         broken += self._sites[s.DEMAND][self._sites[s.SAVING] == s.NO_WAY].sum()
         return float(profit - self.problem.placement_cost[placed].sum() - self._fine * broken)
 
-    def snapshot(self) -> list[Floats]:
+    def snapshot(self) -> list[Floats | Mask]:
         return [part.copy() for part in self._changing()]
 
-    def restore(self, snapshot: list[Floats]) -> None:
+    def restore(self, snapshot: list[Floats | Mask]) -> None:
         for part, saved in zip(self._changing(), snapshot, strict=True):
             part[...] = saved
 
-    def _changing(self) -> list[Floats]:
+    def _changing(self) -> list[Floats | Mask]:
         sites, pairs = self._sites[: s.DEMAND], self._pairs[: s.PLACEMENT_COST]
-        return [sites, pairs, self._nodes, self._services, self.prices]
+        return [sites, pairs, self._nodes, self._services, self.prices, self.present]

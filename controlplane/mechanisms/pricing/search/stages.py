@@ -65,7 +65,7 @@ def at_fixed_prices(start: Start, deadline: Deadline) -> Solution:
         )
 
     def anneal() -> Solution:
-        chain = QuotaSearch(problem, best.admitted, problem.lowest_prices, seed=0)
+        chain = QuotaSearch(start, problem.lowest_prices, seed=0)
         chain.warm_up(deadline.share(0.4))
         return _finish(chain, deadline)
 
@@ -125,7 +125,7 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
     problem = start.solution.problem
     arcs, small = problem.eligible.size, problem.eligible.size <= _RELAXATION_ARCS
     searching = deadline.share(0.4 if small else 1.0)
-    start = start.improved(_anneal_twice(start.solution, relaxation, searching))
+    start = start.improved(_anneal_twice(start, relaxation, searching))
     if small and not start.solution.reaches(relaxation.bound):
         whole_nodes = replace(problem, quotas=False)  # Its purchases can serve as quotas.
         start = start.improved(_by_enumeration(start, whole_nodes, deadline.share(0.5)))
@@ -159,8 +159,9 @@ def _by_kkt(start: Start, deadline: Deadline) -> Answer:
     return solve_program(start, add_complementary_slackness, deadline, limit, beat_start=True)
 
 
-def _anneal_twice(best: Solution, relaxation: Relaxation, deadline: Deadline) -> Solution:
+def _anneal_twice(start: Start, relaxation: Relaxation, deadline: Deadline) -> Solution:
     """Two chains: one from the rough bound's prices or the plan's, one from the final bound's."""
+    best = start.solution
     problem, odds, sketched = best.problem, relaxation.odds(), relaxation.prices()
     trials = _TRIALS_PER_NODE_SQUARED * len(problem.nodes) ** 2
     sketched_bound = relaxation.bound
@@ -172,7 +173,7 @@ def _anneal_twice(best: Solution, relaxation: Relaxation, deadline: Deadline) ->
         for prices in starts:
             if deadline.expired():
                 return best
-            warmed.append(QuotaSearch(problem, best.admitted, prices, seed))
+            warmed.append(QuotaSearch(start, prices, seed))
             warmed[-1].warm_up(deadline.share(0.1))
         search = max(warmed, key=lambda search: search.state.score())
         search.try_prices(odds, trials, deadline.share(0.75))

@@ -66,7 +66,7 @@ class OfferSearch:
         self._stake = self._price * (float(np.median(bought)) if bought.size else 1.0)
         self._rewards = np.zeros(len(candidates))
         for rank, members in enumerate(reversed(problem.classes)):
-            self._rewards[members] = _PRIORITY_FACTOR ** min(rank, _MOST_RANKS)
+            self._rewards[members] += _PRIORITY_FACTOR ** min(rank, _MOST_RANKS)
         self._rewards *= max(self._stake, problem.fixed_cost.max(initial=0.0))
         self._fine = 0.0
 

@@ -1,6 +1,7 @@
 """The search with quotas: anneal the shadow prices, and try posted prices one or two at a time.
 
 A chain runs `warm_up`, `try_prices` and `cool_down` in that order, and `solution` reads its plan.
+Where admission is for profit, each of them also tries services in and out of the plan.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ from controlplane.mechanisms.pricing.posted.buy_in_turn import (
     serve_in_turn,
     within_quotas,
 )
-from controlplane.mechanisms.pricing.problem import Problem, Solution
+from controlplane.mechanisms.pricing.posted.first_plan import Start
+from controlplane.mechanisms.pricing.problem import Solution
 from controlplane.mechanisms.pricing.response.best_response import Followers
 from controlplane.mechanisms.pricing.search.schedule import between, paced
 from controlplane.mechanisms.pricing.search.shadow_prices import ShadowPrices
@@ -37,27 +39,50 @@ _PATIENCE = 4  # A trial must be on course to win within this many passes. More 
 _NEW_PAIR_SHARE = 0.1  # Of full nodes that a trial revisits. More is also fairer and slower.
 # A round visits one in so many possible placements, or the least. More visits find more, slowly.
 _ONE_PAIR_IN, _LEAST_PAIRS = 5, 20
+_BULKY = 0.4  # An image over this share of a typical node's storage is tried out of the plan too.
+_REVIEWS = (
+    4  # Of admissions, during the trials. More follow the prices closer, but take their time.
+)
+_REVIEW_SHARE = 0.15  # Of a stage's remaining time, for one review. More reach more services.
+_FIRM_FROM = (
+    0.6  # When cooling down has got this far, the fines are heavy enough for a last review.
+)
 
 
 class QuotaSearch:
     """One chain of the search. Temperatures are in units of what moving one atom can earn."""
 
-    def __init__(self, problem: Problem, admitted: Mask, prices: Floats, seed: int) -> None:
-        self._random = np.random.default_rng(seed)
+    def __init__(self, start: Start, prices: Floats, seed: int) -> None:
+        """It keeps the promised services that `start` admits, and chooses among the others."""
+        problem, self._random = start.solution.problem, np.random.default_rng(seed)
+        self._followers = Followers(problem)
+        admitted = start.solution.admitted | (problem.optional & start.candidates)
         self.state = ShadowPrices(problem, admitted, self._random)
         for node, price in enumerate(prices):
             self.state.set_price(node, price)
+        large = problem.size_gb > _BULKY * np.median(problem.storage_gb)
+        self._bulky = large & problem.for_profit & ~problem.promised
+        self._on_trial = np.flatnonzero(admitted & (problem.optional | self._bulky))
+        for service in self._on_trial.tolist():
+            # Large images are hard to add later, and hard to get rid of, so chains differ in this.
+            if (self._bulky[service] and seed % 2 == 0) or not self._can_serve(service):
+                self.state.set_present(service, False)
 
     def warm_up(self, deadline: Deadline) -> None:
         """Fill the nodes at the prices as they are."""
         for progress in paced(_ROUNDS, deadline):
             self.state.set_softness(between(_WIDEST, _WIDE, progress), _LIGHT_FINE)
             self._round(between(_HOT, _COLD, progress))
+        self._review(deadline)
 
     def try_prices(self, odds: Odds, trials: int, deadline: Deadline) -> None:
+        reviews = 0
         for progress in paced(trials // _TRIALS_PER_ROUND, deadline):
             self.state.set_softness(between(_WIDE, _NARROW, progress), _LIGHT_FINE)
             self._round(_COLD)
+            if progress * _REVIEWS >= reviews:
+                reviews += 1
+                self._review(deadline.share(_REVIEW_SHARE))
             score = self.state.score()
             for _ in range(_TRIALS_PER_ROUND):
                 if deadline.expired():
@@ -68,18 +93,61 @@ class QuotaSearch:
                     score = self._trial(changes, score, tolerance)
 
     def cool_down(self, deadline: Deadline) -> None:
+        reviewed = False
         for progress in paced(_ROUNDS, deadline):
             self.state.set_softness(
                 between(_NARROW, _NARROWEST, progress), between(_LIGHT_FINE, _HEAVY_FINE, progress)
             )
             self._round(between(_MILD, _COLD / 2, progress))
+            if progress >= _FIRM_FROM and not reviewed:
+                reviewed = True
+                self._review(deadline.share(0.5))
 
     def solution(self, deadline: Deadline) -> Solution:
         """The services' true responses to the quotas."""
         problem, state = self.state.problem, self.state
-        stock = within_quotas(Followers(problem), state.prices.copy(), state.quotas(), deadline)
+        stock = within_quotas(self._followers, state.prices.copy(), state.quotas(), deadline)
         refused = [service for service in buying_order(problem) if not stock.purchases[service]]
         return serve_in_turn(stock, refused, deadline)
+
+    def _can_serve(self, service: int) -> bool:
+        """Whether it could meet its limits at the current prices, if it had the pool to itself."""
+        problem, prices = self.state.problem, self.state.prices
+        nodes = np.flatnonzero(problem.placeable[service] & ~np.isnan(prices))
+        terms = (nodes, prices[nodes], problem.vcpus[nodes], np.ones(len(nodes)))
+        return self._followers.least_need(service, *terms) is not None
+
+    def _review(self, deadline: Deadline) -> None:
+        """Try each service that is on trial out of the plan if it is in, and in if it is out."""
+        state = self.state
+        for service in self._random.permutation(self._on_trial).tolist():
+            if deadline.expired():
+                return
+            if state.present[service] or self._can_serve(service):
+                before, score = state.snapshot(), state.score()
+                if not self._switch(service, score):
+                    state.restore(before)
+
+    def _switch(self, service: int, score: float) -> bool:
+        """Take the service out or in, and let the others settle. Returns whether that gains."""
+        state, random = self.state, self._random
+        own = np.arange(len(state.present)) == service
+        touched, last = state.placed[service], -np.inf
+        state.set_present(service, not state.present[service])
+        wanted = state.wanted
+        first = wanted & (own[:, None] | (touched & ~self._bulky[:, None]))
+        state.visit(random.permutation(np.flatnonzero(first)), _COLD)
+        for _ in range(_SETTLING_PASSES):
+            if (reached := state.score()) > score:
+                return True
+            if reached + _PATIENCE * (reached - last) < score:
+                return False
+            last, placed = reached, state.placed
+            touched = touched | placed[service]
+            concerned = own | placed[:, touched].any(axis=1)
+            nearby = (placed | state.has_room | touched) & wanted & concerned[:, None]
+            state.visit(random.permutation(np.flatnonzero(nearby)), _COLD)
+        return state.score() > score
 
     def _round(self, temperature: float) -> None:
         """Visit every placement, and a sample of the pairs that could become one."""

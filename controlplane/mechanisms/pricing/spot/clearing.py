@@ -16,12 +16,20 @@ _LATE_ROUNDS = 3  # Rounds allowed past the deadline. More may save the sale, bu
 
 
 def add_spot(
-    scenario: PricingScenario, plan: PricingPlan, deadline: Deadline, previous: PricingPlan | None
+    scenario: PricingScenario,
+    plan: PricingPlan,
+    deadline: Deadline,
+    previous: PricingPlan | None,
+    closed: Set[str] = frozenset(),
 ) -> PricingPlan:
-    """`plan` with its spot stage; as it is if there are no bids, or no time to settle them."""
+    """`plan` with its spot stage; as it is if there are no bids, or no time to settle them.
+
+    The nodes in `closed` are not switched on for spot.
+    """
     if not spot_market.bidders(scenario, plan):
         return plan
-    on_sale = spot_market.unsold_vcpus(scenario, plan)
+    unsold = spot_market.unsold_vcpus(scenario, plan)
+    on_sale = {n: left for n, left in unsold.items() if plan.nodes[n].active or n not in closed}
     barred: dict[str, set[str]] = defaultdict(set)
     last = spot_market.market_plan(previous) if previous else None
     hurry = deadline.share(0.5)

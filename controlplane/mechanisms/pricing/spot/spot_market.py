@@ -3,7 +3,12 @@
 from collections.abc import Mapping, Sequence, Set
 
 from controlplane.mechanisms.market.plan import Bundle, MarketPlan, NodePrice
-from controlplane.mechanisms.market.scenario import MarketNode, MarketScenario, MarketService
+from controlplane.mechanisms.market.scenario import (
+    MarketNode,
+    MarketPolicy,
+    MarketScenario,
+    MarketService,
+)
 from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.scenario import (
     NEGLIGIBLE_VCPUS,
@@ -82,10 +87,13 @@ def market_scenario(
         links=scenario.links,
         delays_ms=scenario.delays_ms,
         ms_per_km=scenario.ms_per_km,
-        market=scenario.market,
+        market=MarketPolicy(utility=scenario.spot_utility),
         nodes=tuple(
             MarketNode.model_construct(
-                id=node.id, site=node.site, vcpus=on_sale[node.id], reserve_price=node.cost_per_vcpu
+                id=node.id,
+                site=node.site,
+                vcpus=on_sale[node.id],
+                reserve_price=scenario.spot_reserve(node, plan.nodes[node.id].price),
             )
             for node in nodes
         ),

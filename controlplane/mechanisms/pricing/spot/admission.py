@@ -1,0 +1,139 @@
+"""The spot stage where admission is for profit: who may bid, and which nodes open for them.
+
+The market stays an equilibrium among the bidders that are admitted. So the platform's only choices
+are to leave a service out and to leave a node off, and it judges each by clearing the market again.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.posted.to_plan import REFUSED, to_plan
+from controlplane.mechanisms.pricing.problem import Answer
+from controlplane.mechanisms.pricing.scenario import PricingScenario, PricingService
+from controlplane.mechanisms.pricing.spot.clearing import add_spot
+
+LEAST_VCPUS = 0.01
+"""A bidder that would win less than this in all is refused, since no workload can run on it."""
+_FEW_SERVICES = 8  # Up to this many posted buyers are tried out of the plan too. More is slower.
+
+
+@dataclass(frozen=True)
+class Sale:
+    """Both stages of a plan, and the choices that led to it."""
+
+    plan: PricingPlan
+    left_out: frozenset[str]
+    closed: frozenset[str]
+
+    @property
+    def total(self) -> float:
+        return self.plan.profit + (self.plan.spot_profit or 0.0)
+
+    def beats(self, other: "Sale") -> bool:
+        return self.total > other.total + 1e-9 * abs(other.total)
+
+
+class SpotSales:
+    """The sales that can follow one posted stage."""
+
+    def __init__(
+        self, scenario: PricingScenario, posted: Answer, method: str, previous: PricingPlan | None
+    ) -> None:
+        self.scenario, self.posted = scenario, posted
+        self._method, self._previous = method, previous
+        self._rows = {name: row for row, name in enumerate(posted.solution.problem.services)}
+        self._plans: dict[frozenset[str], PricingPlan] = {}
+        self._bidders = {s.id: s for s in scenario.services if s.bid and not s.has_a_claim}
+        self._unit_costs = {node.id: node.cost_per_vcpu for node in scenario.nodes}
+
+    def sale(self, left_out: frozenset[str], closed: frozenset[str], deadline: Deadline) -> Sale:
+        """A bidder that is left out is refused. Any other service is left to the cloud."""
+        while True:
+            plan = self._posted_plan(left_out)
+            plan = add_spot(self.scenario, plan, deadline, self._previous, closed)
+            won = {name: sum((plan.services[name].spot or {}).values()) for name in self._bidders}
+            crumbs = {
+                name
+                for name, vcpus in won.items()
+                if 0 < vcpus < LEAST_VCPUS and not plan.services[name].offers
+            }
+            if not crumbs:
+                return Sale(plan, left_out, closed)
+            left_out |= set(self._bidders) if deadline.expired() else crumbs
+
+    def first(self, closed: frozenset[str], deadline: Deadline) -> Sale:
+        """Everyone bids, less those who do not pay for their own images. It never adds a loss."""
+        best = sale = self.sale(frozenset(), closed, deadline)
+        while not deadline.expired() and (losing := self._losing(sale)):
+            sale = self.sale(sale.left_out | losing, closed, deadline)
+            best = sale if sale.beats(best) else best
+        if (best.plan.spot_profit or 0.0) < 0:
+            nobody = self.sale(frozenset(self._bidders), closed, deadline)
+            best = nobody if nobody.beats(best) else best
+        return best
+
+    def improved(self, sale: Sale, deadline: Deadline) -> Sale:
+        """Change one choice at a time, for as long as that earns more."""
+        tried, gained = {(sale.left_out, sale.closed)}, True
+        while gained:
+            gained = False
+            for services, nodes in list(self._changes(sale)):
+                if deadline.expired():
+                    return sale
+                choice = (sale.left_out ^ services, sale.closed ^ nodes)
+                if choice not in tried:
+                    tried.add(choice)
+                    if (other := self.sale(*choice, deadline)).beats(sale):
+                        sale, gained = other, True
+        return sale
+
+    def _changes(self, sale: Sale) -> Iterator[tuple[frozenset[str], frozenset[str]]]:
+        nothing: frozenset[str] = frozenset()
+        plan, solution = sale.plan, self.posted.solution
+        for name in self._bidders:
+            if name in sale.left_out or plan.services[name].spot:
+                yield frozenset([name]), nothing
+        for name, node in plan.nodes.items():
+            if node.on_for_spot or (name in sale.closed and not node.active):
+                yield nothing, frozenset([name])
+        if len(self._rows) <= _FEW_SERVICES:
+            claims = {service.id for service in self.scenario.services if service.bid}
+            for row in np.flatnonzero(solution.placed.any(axis=1) & ~solution.problem.promised):
+                if (name := solution.problem.services[row]) not in claims:
+                    yield frozenset([name]), nothing
+
+    def _losing(self, sale: Sale) -> set[str]:
+        return {name for name, s in self._bidders.items() if self._earned(s, sale.plan) < 0}
+
+    def _earned(self, service: PricingService, plan: PricingPlan) -> float:
+        planned = plan.services[service.id]
+        return sum(
+            ((plan.nodes[node].spot_price or 0.0) - self._unit_costs[node]) * vcpus
+            - service.placement_cost * (node not in planned.offers)
+            for node, vcpus in (planned.spot or {}).items()
+        )
+
+    def _posted_plan(self, left_out: frozenset[str]) -> PricingPlan:
+        buyers = left_out.intersection(self._rows)
+        if buyers not in self._plans:
+            solution = self.posted.solution.without([self._rows[name] for name in buyers])
+            answer = replace(self.posted, solution=solution)
+            self._plans[buyers] = to_plan(self.scenario, answer, self._method)
+        plan = self._plans[buyers]
+        refused = dict.fromkeys(left_out.intersection(self._bidders), REFUSED)
+        return plan.model_copy(update={"services": plan.services | refused})
+
+    def with_budget(self, name: str, budget: float) -> "SpotSales":
+        """The sales if one bid had another budget."""
+        bidder = self._bidders[name]
+        assert bidder.bid
+        richer = bidder.model_copy(update={"bid": bidder.bid.model_copy(update={"budget": budget})})
+        services = tuple(richer if s.id == name else s for s in self.scenario.services)
+        scenario = self.scenario.model_copy(update={"services": services})
+        other = SpotSales(scenario, self.posted, self._method, self._previous)
+        other._plans = self._plans
+        return other

@@ -1,0 +1,194 @@
+"""Plans the posted and the spot stage for their total profit.
+
+The posted stage is planned alone, then with vCPUs held back for the bidders who would pay more for
+them, and then with the spot prices as each node's worth. Every result is judged at the true costs,
+with the market cleared on what it leaves, and the best one is kept.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controlplane.mechanisms.arrays import Floats
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.posted.buy_in_turn import within_offers, without_losses
+from controlplane.mechanisms.pricing.posted.stability import Method
+from controlplane.mechanisms.pricing.problem import PROVEN, Answer, Problem, Solution, cloud_only
+from controlplane.mechanisms.pricing.response.best_response import Followers
+from controlplane.mechanisms.pricing.scenario import PricingScenario
+from controlplane.mechanisms.pricing.spot.admission import Sale, SpotSales
+from controlplane.mechanisms.pricing.spot.bids import Bids
+from controlplane.mechanisms.pricing.spot.spot_market import bidders
+
+# A vCPU that is taken from posted buyers loses less than its margin, since the price can then rise.
+_LOST_SHARES = (0.6, 1.0, 0.3, 0.0)
+_SEARCHED = 2  # Ways to hold back that get a full search. More leave less time for each.
+_SMALL_ARCS = 100  # In a pool this small, every way gets one.
+_ALONE_SHARE = 0.3  # Of the time. More tightens the bound, and leaves less for the joint plans.
+_SPOT_SHARE = 0.15  # Of each plan's time. More tries more bidders and nodes out of the sale.
+
+
+@dataclass(frozen=True)
+class JointPlan:
+    sales: SpotSales
+    sale: Sale
+    as_planned: Solution
+    """The posted stage in the problem that it was planned for, which knows what spot is worth."""
+
+
+class BothTiers:
+    def __init__(
+        self,
+        scenario: PricingScenario,
+        bids: Bids,
+        method: str,
+        posted_stage: Method,
+        previous: PricingPlan | None,
+    ) -> None:
+        self._scenario, self._bids, self._problem = scenario, bids, bids.problem
+        self._method, self._posted_stage, self._previous = method, posted_stage, previous
+        # Cutting a menu short could force a larger step than the policy allows.
+        stepwise = previous and scenario.pricing.max_price_change is not None
+        self._spot_floor = 0.0 if stepwise else scenario.spot_floor
+
+    def plan(self, deadline: Deadline) -> JointPlan:
+        """Its bound is on the posted profit. It is optimal only if no plan has a higher total."""
+        problem, bids = self._problem, self._bids
+        most_spot = bids.most_profit()
+        share = _ALONE_SHARE if most_spot and problem.placeable.any() else 1 - _SPOT_SHARE
+        alone = self._posted_stage(problem, deadline.share(share), None)
+        plans = [self._judged(alone, alone.solution, None, deadline.share(_SPOT_SHARE))]
+        if most_spot:
+            plans = self._with_joint_plans(alone, plans[0], deadline)
+        best = self._best(plans)
+        plan, posted = best.sale.plan, best.sales.posted.solution
+        unit, same = problem.money_unit, posted.admissions == alone.solution.admissions
+        most = (alone.bound + most_spot) * unit
+        proven = alone.most_admitted and best.sale.total >= most - PROVEN * max(
+            abs(most), 1e-3 * unit
+        )
+        status = "optimal" if proven and same and plan.status == "optimal" else "feasible"
+        plan = plan.model_copy(update={"status": status, "bound": plan.bound if same else None})
+        return replace(best, sale=replace(best.sale, plan=plan))
+
+    def _with_joint_plans(
+        self, alone: Answer, first: JointPlan, deadline: Deadline
+    ) -> list[JointPlan]:
+        """With a plan in force, the first is the one that leaves the bidders what they hold."""
+        problem, bids, plans = self._problem, self._bids, [first]
+        ways = list(self._ways_to_hold_back(alone.solution, deadline.share(0.1)))
+        if problem.eligible.size > _SMALL_ARCS and len(ways) > _SEARCHED:
+            ways = self._most_promising(alone, ways, deadline.share(0.15))
+        held = bids.sales_in(self._previous) if self._previous else np.zeros(0)
+        if held.any():
+            ways = [held, *(way for way in ways if not np.allclose(way, held))]
+        for index, way in enumerate(ways):
+            if deadline.expired():
+                break
+            share = deadline.share(1 / (len(ways) - index + 0.5))
+            narrowed = bids.held_back(way, self._spot_floor)
+            known = self._best(plans).sales.posted.solution
+            plan = self._searched(alone, narrowed, known, way, share)
+            plans.insert(0 if way is held else len(plans), plan)
+        best = self._best(plans)
+        if bids.sales_in(best.sale.plan).any() and not deadline.expired():
+            priced, known = bids.at_worth(best.sale.plan), best.sales.posted.solution
+            plans.append(self._searched(alone, priced, known, None, deadline))
+        return plans
+
+    def _ways_to_hold_back(self, alone: Solution, deadline: Deadline) -> Iterator[Floats]:
+        """The spot sales that would pay, for several guesses at what a vCPU is worth otherwise."""
+        problem, seen = self._problem, [np.zeros(self._bids.values.shape)]
+        vcpus, on = np.maximum(problem.vcpus, 1e-9), alone.placed.any(axis=0)
+        used = alone.bought.sum(axis=0) / vcpus
+        margins = np.maximum(np.nan_to_num(alone.prices - problem.cost_per_vcpu), 0.0) * used
+        costs = problem.cost_per_vcpu + problem.fixed_cost / vcpus * ~on
+        for share in _LOST_SHARES:
+            if deadline.expired():
+                return
+            sales = self._bids.sales(costs + share * margins, deadline)
+            if not any(np.allclose(sales, other) for other in seen):
+                seen.append(sales)
+                yield sales
+
+    def _most_promising(
+        self, alone: Answer, ways: list[Floats], deadline: Deadline
+    ) -> list[Floats]:
+        """Judges each way by cutting the posted quotas to fit, with no search."""
+
+        def promise(way: Floats) -> float:
+            if deadline.expired():
+                return -np.inf
+            cut = _fitted(self._bids.held_back(way, self._spot_floor), alone.solution, deadline)
+            sales = self._sales(alone, cut, deadline)
+            return sales.first(self._unused(way), deadline).total
+
+        return sorted(ways, key=promise, reverse=True)[:_SEARCHED]
+
+    def _searched(
+        self,
+        alone: Answer,
+        problem: Problem,
+        known: Solution,
+        way: Floats | None,
+        deadline: Deadline,
+    ) -> JointPlan:
+        start = _fitted(problem, known, deadline.share(0.1)) if problem.quotas else None
+        found = self._posted_stage(problem, deadline.share(1 - _SPOT_SHARE), start).solution
+        return self._judged(alone, found, way, deadline)
+
+    def _judged(
+        self, alone: Answer, found: Solution, way: Floats | None, deadline: Deadline
+    ) -> JointPlan:
+        sales = self._sales(alone, found, deadline)
+        sale = sales.first(frozenset(), deadline)
+        if way is not None and not deadline.expired():
+            narrow = sales.first(self._unused(way), deadline)
+            sale = narrow if narrow.beats(sale) else sale
+        return JointPlan(sales, sales.improved(sale, deadline), found)
+
+    def _sales(self, alone: Answer, found: Solution, deadline: Deadline) -> SpotSales:
+        problem, solution = self._problem, found.of(self._problem)
+        smaller = found.problem.vcpus < problem.vcpus
+        if (
+            not problem.quotas
+            and (found.bought >= found.problem.vcpus * (1 - 1e-6))[:, smaller].any()
+        ):
+            # An offer is the whole node, so this service would buy what was held back as well.
+            solution = _fitted(problem, solution, deadline)
+        posted = replace(alone, solution=solution)
+        return SpotSales(self._scenario, posted, self._method, self._previous)
+
+    def _unused(self, way: Floats) -> frozenset[str]:
+        return frozenset(self._problem.nodes[node] for node in np.flatnonzero(~way.any(axis=0)))
+
+    def _best(self, plans: list[JointPlan]) -> JointPlan:
+        """With a plan in force, the first of `plans` stays unless another is worth the change."""
+        policy, previous = self._scenario.pricing, self._previous
+
+        def score(joint: JointPlan) -> tuple[tuple[int, ...], bool, bool, float]:
+            total = worth = joint.sale.total
+            if previous:
+                worth -= policy.move_cost * len(_offers(previous) ^ _offers(joint.sale.plan))
+                worth += policy.min_gain * abs(total) * (joint is plans[0])
+            plan = joint.sale.plan
+            held = plan.spot_profit is not None or not bidders(self._scenario, plan)
+            cleared = held and not plan.spot_cut_short
+            return joint.sales.posted.solution.admissions, total >= 0, cleared, worth
+
+        return max(plans, key=score)
+
+
+def _offers(plan: PricingPlan) -> set[tuple[str, str]]:
+    return {(name, node) for name, service in plan.services.items() for node in service.offers}
+
+
+def _fitted(problem: Problem, solution: Solution, deadline: Deadline) -> Solution:
+    """The responses to the same offers in `problem`, whose nodes and menus may differ."""
+    listed = [price in menu for price, menu in zip(solution.prices, problem.menus, strict=True)]
+    prices = np.where(listed, solution.prices, np.nan)
+    if np.isnan(prices).all():
+        return cloud_only(problem)
+    return without_losses(within_offers(Followers(problem), prices, solution.bought, deadline))

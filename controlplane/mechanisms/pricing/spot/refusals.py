@@ -1,0 +1,73 @@
+"""What a refused bidder is told. A budget is named only after the market has cleared with it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.plan import PricingPlan
+from controlplane.mechanisms.pricing.posted.refusals import Refusal, rounded_up
+from controlplane.mechanisms.pricing.scenario import PricingScenario, PricingService
+from controlplane.mechanisms.pricing.spot.admission import LEAST_VCPUS, Sale, SpotSales
+from controlplane.mechanisms.pricing.spot.bids import Bids
+
+_CAUSE = "its bid would not pay for the placements and nodes that it causes"
+_MARGIN = 1.1  # Over the budget that just breaks even. More is surer to be accepted, but dearer.
+_STEP, _MOST_STEPS = 2.0, 12  # Between budgets tried. Smaller steps name less, and take longer.
+
+
+def bid_refusals(
+    sales: SpotSales, sale: Sale, bids: Bids, deadline: Deadline
+) -> dict[str, Refusal]:
+    """Once out of time, a bidder is told only of a bid that would outbid everyone for a node."""
+    found = {}
+    for row, service in enumerate(bids.bidders):
+        if service.id not in sale.left_out:
+            continue
+        budget = None
+        for tried in _budgets(sales.scenario, sale.plan, bids, row):
+            if deadline.expired():
+                break
+            richer = sales.with_budget(service.id, tried)
+            other = richer.sale(sale.left_out - {service.id}, sale.closed, deadline)
+            if other.plan.services[service.id].spot and other.beats(sale):
+                budget = tried
+                break
+        if budget is None:
+            remedy = _winning_bid(sales.scenario, sale.plan, service)
+        else:
+            remedy = f"a bid with a budget of {budget:g}"
+        found[service.id] = Refusal(f"{_CAUSE}; {remedy} would admit it", budget, None)
+    return found
+
+
+def _budgets(scenario: PricingScenario, plan: PricingPlan, bids: Bids, row: int) -> Iterator[float]:
+    """Rising budgets, from the least that could pay for one placement."""
+    problem, service, values = bids.problem, bids.bidders[row], bids.values[row]
+    assert service.bid
+    if not values.any():
+        return
+    best = int(values.argmax())
+    price = plan.nodes[problem.nodes[best]].spot_price or values[best] * problem.money_unit
+    margin = 1 - scenario.nodes[best].cost_per_vcpu / price
+    even = service.placement_cost / margin if margin > 1e-3 else service.placement_cost
+    budget = _MARGIN * max(even, LEAST_VCPUS * price, service.bid.budget)
+    most = max(budget, _STEP * float(values @ problem.vcpus) * problem.money_unit)
+    step = max(_STEP, (most / budget) ** (1 / _MOST_STEPS))
+    for tried in budget * step ** np.arange(_MOST_STEPS + 1):
+        if tried <= most:
+            yield rounded_up(tried)
+
+
+def _winning_bid(scenario: PricingScenario, plan: PricingPlan, service: PricingService) -> str:
+    """A bid for one whole node, at twice what anyone pays for a vCPU, with its costs on top."""
+    nodes = [n for n in scenario.nodes if service.may_run_on(n) and n.vcpus >= LEAST_VCPUS]
+    if not nodes:
+        return "a priority above 0"
+    named = service.bid.values if service.bid else {}
+    node = min(nodes, key=lambda n: (n.id not in named, plan.nodes[n.id].active, n.vcpus))
+    top = scenario.pricing.menu(node)[-1]
+    price = max(top, scenario.spot_reserve(node, top), plan.nodes[node.id].spot_price or 0.0)
+    value = rounded_up(2 * price + (node.fixed_cost + service.placement_cost) / node.vcpus)
+    budget = rounded_up(value * node.vcpus)
+    return f"a bid with a budget of {budget:g} and a value of {value:g} for node {node.id} alone"
