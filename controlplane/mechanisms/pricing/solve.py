@@ -10,6 +10,7 @@ from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.posted.newcomers import with_newcomers
 from controlplane.mechanisms.pricing.posted.refusals import (
     OUT_OF_TIME,
+    Gain,
     Refusal,
     optional_refusals,
     promised_refusals,
@@ -72,8 +73,7 @@ def _in_turn(
     has_bids = any(service.bid for service in scenario.services)
     share = _POSTED_SHARE - _SPOT_SHARE * has_bids - _REASONS_SHARE * problem.optional.any()
     answer = _posted_stage(scenario, method, previous)(problem, deadline.share(share), None)
-    solution = answer.solution
-    reasons = _reasons(solution, solution, deadline.share(0.3 if has_bids else 0.8))
+    reasons = _reasons(answer.solution, None, deadline.share(0.3 if has_bids else 0.8))
     plan = with_reasons(to_plan(scenario, answer, method), reasons)
     return add_spot(scenario, plan, deadline, previous)
 
@@ -84,14 +84,14 @@ def _together(
     bids = Bids.of(scenario, build_problem(scenario))
     planner = BothTiers(scenario, bids, method, _posted_stage(scenario, method, previous), previous)
     best = planner.plan(deadline.share(_POSTED_SHARE - _REASONS_SHARE))
-    plan, services = best.sale.plan, bids.problem.services
-    refused = [row for row, name in enumerate(services) if not plan.services[name].admitted]
-    posted, as_planned = best.sales.posted.solution, best.as_planned.without(refused)
-    reasons = _reasons(posted, as_planned, deadline.share(0.5))
-    reasons = {name: why for name, why in reasons.items() if not plan.services[name].admitted}
-    return with_reasons(
-        plan, reasons | bid_refusals(best.sales, best.sale, bids, deadline.share(0.8))
-    )
+
+    def gain(posted: Solution) -> float:
+        total = best.instead(posted, deadline).sale.total
+        return (total - best.sale.total) / posted.problem.money_unit
+
+    reasons = _reasons(best.posted, gain, deadline.share(0.5))
+    reasons |= bid_refusals(best.sales, best.sale, bids, deadline.share(0.8))
+    return with_reasons(best.sale.plan, reasons)
 
 
 def _posted_stage(scenario: PricingScenario, name: str, previous: PricingPlan | None) -> Method:
@@ -115,11 +115,10 @@ def _posted_stage(scenario: PricingScenario, name: str, previous: PricingPlan | 
     return stage
 
 
-def _reasons(posted: Solution, as_planned: Solution, deadline: Deadline) -> dict[str, Refusal]:
-    """A promised service may have any vCPU. Another must pay more than spot would, too."""
+def _reasons(posted: Solution, gain: Gain | None, deadline: Deadline) -> dict[str, Refusal]:
     share = 0.5 if posted.problem.optional.any() else 1.0
     found = promised_refusals(posted, deadline.share(share))
-    found |= optional_refusals(as_planned, deadline)
+    found |= optional_refusals(posted, gain, deadline)
     return {posted.problem.services[service]: why for service, why in found.items()}
 
 

@@ -1,6 +1,7 @@
 """Small pricing scenarios, by hand and at random."""
 
 import copy
+from random import Random
 
 from hypothesis import strategies as st
 
@@ -48,6 +49,10 @@ def scenario(nodes, services, **policy):
     return parse(PricingScenario, document(nodes, services, **policy))
 
 
+def version_2(nodes, services, **policy):
+    return parse(PricingScenario, document(nodes, services, **policy) | {"version": 2})
+
+
 def generated(**settings):
     return PRICING.generate(PricingSettings(**settings))
 
@@ -74,9 +79,25 @@ def admitted(plan):
 
 
 def admissions(pool, names):
-    """How many of each priority, highest first."""
+    """How many of each priority, highest first. For profit: those above 0, then incumbents."""
     ranks = sorted({entry.priority for entry in pool.services}, reverse=True)
-    return tuple(sum(s.id in names for s in pool.services if s.priority == r) for r in ranks)
+    groups = [
+        [s for s in pool.services if s.priority == rank]
+        for rank in ranks
+        if rank > 0 or not pool.for_profit
+    ]
+    if pool.for_profit:
+        groups.append([s for s in pool.services if s.incumbent])
+    return tuple(sum(s.id in names for s in group) for group in groups)
+
+
+def with_services(pool, services):
+    return pool.model_copy(update={"services": tuple(services)})
+
+
+def with_bid(pool, name, **fields):
+    (bid,) = (s.bid for s in pool.services if s.id == name)
+    return with_service(pool, name, bid=bid.model_copy(update=fields))
 
 
 def in_currency(pool, factor):
@@ -95,7 +116,10 @@ def in_currency(pool, factor):
 @st.composite
 def small_pools(draw, nodes=2, quotas=False, menus=([1, 2], [0.5, 3], [2, 4])):
     """Few distinct round numbers, so that ties and limits that just bind are common."""
-    random = draw(st.randoms(use_true_random=True))
+    return small_pool(draw(st.randoms(use_true_random=True)), nodes, quotas, menus)
+
+
+def small_pool(random, nodes=2, quotas=False, menus=([1, 2], [0.5, 3], [2, 4])):
     pick = random.choice
     sites = ["a", "b", "c"][: pick([1, 2, 2, 3])]
     fleet = [
@@ -130,4 +154,19 @@ def small_pools(draw, nodes=2, quotas=False, menus=([1, 2], [0.5, 3], [2, 4])):
     data["delays_ms"] = {
         a: {b: pick([0, 10] if a == b else [10, 20, 20, 50]) for b in sites} for a in sites
     }
+    return parse(PricingScenario, data)
+
+
+def small_pool_for_profit(seed, claims=True, bidders=0, **settings):
+    """A pool of version 2. With `claims`, some services have a priority or are incumbents."""
+    random = Random(seed)
+    pick, data = random.choice, small_pool(random, **settings).document() | {"version": 2}
+    for entry in data["services"]:
+        entry["priority"] = pick([-1, 0, 0, 0, 1]) * claims
+        entry["incumbent"] = claims and random.random() < 0.3
+        entry["placement_cost"] = pick([0, 0.5, 4])
+    for index in range(bidders):
+        values = {entry["id"]: pick([0, 1, 2.5, 4, 8]) for entry in data["nodes"]}
+        terms = {"size_gb": pick([0, 10]), "placement_cost": pick([0, 0.5, 2])}
+        data["services"].append(bidder(f"b{index}", pick([1e-9, 1, 5, 20, 80]), values, **terms))
     return parse(PricingScenario, data)

@@ -6,6 +6,7 @@ only for profit is told the bill of a plan that would earn more with it, if one 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,9 @@ _DIGITS = 4
 _NO_BUDGET = 1e200
 _UNPROFITABLE = "serving it would not add to the pool's profit"
 _CLEAR_GAIN = 0.02  # Of its bill. More names dearer budgets, which a search is surer to accept.
+
+Gain = Callable[[Solution], float]
+"""What another posted stage would add to the profit of both tiers, in the problem's money."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,9 @@ def promised_refusals(solution: Solution, deadline: Deadline) -> dict[int, Refus
     return found
 
 
-def optional_refusals(solution: Solution, deadline: Deadline) -> dict[int, Refusal]:
+def optional_refusals(
+    solution: Solution, gain: Gain | None, deadline: Deadline
+) -> dict[int, Refusal]:
     """Once out of time, the figures are those that the cloud alone would meet."""
     problem, found = solution.problem, {}
     refused = problem.optional & ~solution.admitted
@@ -65,23 +71,29 @@ def optional_refusals(solution: Solution, deadline: Deadline) -> dict[int, Refus
         if not deadline.expired():
             fits = _flows(alone, alone.lowest_prices, alone.vcpus) is not None
             cause = _UNPROFITABLE if fits else _cause(alone, alone.lowest_prices)
-            budget = _paying_budget(stock, unlimited, service, deadline)
+            budget = _paying_budget(stock, unlimited, service, gain, deadline)
         found[service] = _with_the_cloud(cause, alone, budget)
     return found
 
 
 def _paying_budget(
-    stock: Stock, unlimited: Followers, service: int, deadline: Deadline
+    stock: Stock, unlimited: Followers, service: int, gain: Gain | None, deadline: Deadline
 ) -> float | None:
     """The service's lowest bill, above its budget, among the plans found that gain by it."""
-    problem, now, bills = stock.problem, stock.solution(), []
-    for plan in ways_in(stock, unlimited, service, deadline):
+    problem, now = stock.problem, stock.solution()
+
+    def bill(plan: Solution) -> float:
         premiums = np.nan_to_num(plan.prices - problem.cloud_price)
-        bill = problem.cloud_price * problem.demand[service].sum() + premiums @ plan.bought[service]
-        gains = plan.beats(now) and plan.profit - now.profit > _CLEAR_GAIN * bill
-        if gains and bill > problem.budget[service]:
-            bills.append(rounded_up(bill * problem.money_unit))
-    return min(bills, default=None)
+        in_the_cloud = problem.cloud_price * problem.demand[service].sum()
+        return float(in_the_cloud + premiums @ plan.bought[service])
+
+    for plan in sorted(ways_in(stock, unlimited, service, deadline), key=bill):
+        paid = bill(plan)
+        if paid <= problem.budget[service] or plan.profit - now.profit <= _CLEAR_GAIN * paid:
+            continue
+        if gain is None or (not deadline.expired() and gain(plan) > _CLEAR_GAIN * paid):
+            return rounded_up(paid * problem.money_unit)
+    return None
 
 
 def _with_the_cloud(cause: str, alone: Problem, budget: float | None) -> Refusal:

@@ -12,9 +12,10 @@ import numpy as np
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.posted.to_plan import REFUSED, to_plan
-from controlplane.mechanisms.pricing.problem import Answer
+from controlplane.mechanisms.pricing.problem import Answer, Solution
 from controlplane.mechanisms.pricing.scenario import PricingScenario, PricingService
 from controlplane.mechanisms.pricing.spot.clearing import add_spot
+from controlplane.mechanisms.pricing.spot.spot_market import bidders
 
 LEAST_VCPUS = 0.01
 """A bidder that would win less than this in all is refused, since no workload can run on it."""
@@ -28,13 +29,16 @@ class Sale:
     plan: PricingPlan
     left_out: frozenset[str]
     closed: frozenset[str]
+    cleared: bool
+    """False if time ran out before the market reached its equilibrium."""
 
     @property
     def total(self) -> float:
         return self.plan.profit + (self.plan.spot_profit or 0.0)
 
     def beats(self, other: "Sale") -> bool:
-        return self.total > other.total + 1e-9 * abs(other.total)
+        to_beat = other.total + 1e-9 * abs(other.total)
+        return (self.total >= 0, self.cleared, self.total) > (to_beat >= 0, other.cleared, to_beat)
 
 
 class SpotSales:
@@ -62,7 +66,8 @@ class SpotSales:
                 if 0 < vcpus < LEAST_VCPUS and not plan.services[name].offers
             }
             if not crumbs:
-                return Sale(plan, left_out, closed)
+                held = plan.spot_profit is not None or not bidders(self.scenario, plan)
+                return Sale(plan, left_out, closed, held and not plan.spot_cut_short)
             left_out |= set(self._bidders) if deadline.expired() else crumbs
 
     def first(self, closed: frozenset[str], deadline: Deadline) -> Sale:
@@ -120,12 +125,23 @@ class SpotSales:
     def _posted_plan(self, left_out: frozenset[str]) -> PricingPlan:
         buyers = left_out.intersection(self._rows)
         if buyers not in self._plans:
-            solution = self.posted.solution.without([self._rows[name] for name in buyers])
-            answer = replace(self.posted, solution=solution)
+            answer = replace(self.posted, solution=self.solution(buyers))
             self._plans[buyers] = to_plan(self.scenario, answer, self._method)
         plan = self._plans[buyers]
         refused = dict.fromkeys(left_out.intersection(self._bidders), REFUSED)
         return plan.model_copy(update={"services": plan.services | refused})
+
+    def solution(self, left_out: frozenset[str]) -> Solution:
+        rows = [self._rows[name] for name in left_out.intersection(self._rows)]
+        return self.posted.solution.without(rows)
+
+    def instead(
+        self, sale: Sale, solution: Solution, deadline: Deadline
+    ) -> "tuple[SpotSales, Sale]":
+        """The sale to the same bidders after another posted stage."""
+        posted = replace(self.posted, solution=solution)
+        other = SpotSales(self.scenario, posted, self._method, self._previous)
+        return other, other.sale(sale.left_out.intersection(self._bidders), sale.closed, deadline)
 
     def with_budget(self, name: str, budget: float) -> "SpotSales":
         """The sales if one bid had another budget."""

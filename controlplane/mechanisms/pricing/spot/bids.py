@@ -70,6 +70,20 @@ class Bids:
         margins = np.maximum(self.values - costs, 0.0) / np.where(self.values, self.values, 1.0)
         return np.asarray(margins * self.budgets[:, None])
 
+    def asking_prices(self, most: int) -> list[float]:
+        """Up to `most` prices just low enough for some bidder, spread over the bidders' budgets."""
+        able = self.values.any(axis=1)
+        typical = np.array([np.median(row[row > 0]) for row in self.values[able]])
+        order = np.argsort(typical)
+        money = np.cumsum(self.budgets[able][order])
+        shares = (np.arange(most) + 0.5) / most
+        picks = np.searchsorted(money, shares * money[-1]) if money.size else []
+        return [float(price) for price in np.unique(typical[order][picks])]
+
+    def at_most(self, price: float) -> "Bids":
+        """If the bidders who value a node at `price` or more paid that, and the others nothing."""
+        return replace(self, values=price * (self.values >= price))
+
     def sales(self, worth: Floats, deadline: Deadline) -> Floats:
         """The vCPUs that earn most over each node's `worth`, if each bidder paid its values.
 

@@ -12,21 +12,25 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.pricing.bound.relaxation import Relaxation
 from controlplane.mechanisms.pricing.plan import PricingPlan
-from controlplane.mechanisms.pricing.posted.buy_in_turn import within_offers, without_losses
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, within_offers, without_losses
+from controlplane.mechanisms.pricing.posted.newcomers import ways_in
 from controlplane.mechanisms.pricing.posted.stability import Method
 from controlplane.mechanisms.pricing.problem import PROVEN, Answer, Problem, Solution, cloud_only
 from controlplane.mechanisms.pricing.response.best_response import Followers
 from controlplane.mechanisms.pricing.scenario import PricingScenario
 from controlplane.mechanisms.pricing.spot.admission import Sale, SpotSales
 from controlplane.mechanisms.pricing.spot.bids import Bids
-from controlplane.mechanisms.pricing.spot.spot_market import bidders
 
 # A vCPU that is taken from posted buyers loses less than its margin, since the price can then rise.
 _LOST_SHARES = (0.6, 1.0, 0.3, 0.0)
+_ASKING_PRICES = 4  # More find a better common price for the bidders, and take longer to judge.
 _SEARCHED = 2  # Ways to hold back that get a full search. More leave less time for each.
 _SMALL_ARCS = 100  # In a pool this small, every way gets one.
-_ALONE_SHARE = 0.3  # Of the time. More tightens the bound, and leaves less for the joint plans.
+_ALONE_SHARE = 0.25  # Of the time. More tightens the bound, and leaves less for the joint plans.
+_WORTH_SHARE = 0.3  # The last plan gets this much of the time that each way to hold back gets.
+_NEWCOMERS_SHARE = 0.05  # Of the time. More tries more of the services that were refused.
 _SPOT_SHARE = 0.15  # Of each plan's time. More tries more bidders and nodes out of the sale.
 
 
@@ -34,8 +38,13 @@ _SPOT_SHARE = 0.15  # Of each plan's time. More tries more bidders and nodes out
 class JointPlan:
     sales: SpotSales
     sale: Sale
-    as_planned: Solution
-    """The posted stage in the problem that it was planned for, which knows what spot is worth."""
+
+    @property
+    def posted(self) -> Solution:
+        return self.sales.solution(self.sale.left_out)
+
+    def instead(self, posted: Solution, deadline: Deadline) -> "JointPlan":
+        return JointPlan(*self.sales.instead(self.sale, posted, deadline))
 
 
 class BothTiers:
@@ -61,8 +70,9 @@ class BothTiers:
         alone = self._posted_stage(problem, deadline.share(share), None)
         plans = [self._judged(alone, alone.solution, None, deadline.share(_SPOT_SHARE))]
         if most_spot:
-            plans = self._with_joint_plans(alone, plans[0], deadline)
-        best = self._best(plans)
+            share = 1 - _NEWCOMERS_SHARE * problem.optional.any()
+            plans = self._with_joint_plans(alone, plans[0], deadline.share(share))
+        best = _with_newcomers(self._best(plans), deadline)
         plan, posted = best.sale.plan, best.sales.posted.solution
         unit, same = problem.money_unit, posted.admissions == alone.solution.admissions
         most = (alone.bound + most_spot) * unit
@@ -80,14 +90,14 @@ class BothTiers:
         problem, bids, plans = self._problem, self._bids, [first]
         ways = list(self._ways_to_hold_back(alone.solution, deadline.share(0.1)))
         if problem.eligible.size > _SMALL_ARCS and len(ways) > _SEARCHED:
-            ways = self._most_promising(alone, ways, deadline.share(0.15))
+            ways = self._most_promising(alone, ways, deadline.share(0.25))
         held = bids.sales_in(self._previous) if self._previous else np.zeros(0)
         if held.any():
             ways = [held, *(way for way in ways if not np.allclose(way, held))]
         for index, way in enumerate(ways):
             if deadline.expired():
                 break
-            share = deadline.share(1 / (len(ways) - index + 0.5))
+            share = deadline.share(1 / (len(ways) - index + _WORTH_SHARE))
             narrowed = bids.held_back(way, self._spot_floor)
             known = self._best(plans).sales.posted.solution
             plan = self._searched(alone, narrowed, known, way, share)
@@ -105,10 +115,14 @@ class BothTiers:
         used = alone.bought.sum(axis=0) / vcpus
         margins = np.maximum(np.nan_to_num(alone.prices - problem.cost_per_vcpu), 0.0) * used
         costs = problem.cost_per_vcpu + problem.fixed_cost / vcpus * ~on
-        for share in _LOST_SHARES:
+        guesses = [(self._bids, share) for share in _LOST_SHARES]
+        # Bidders who want the same nodes end up paying one price, whatever their values.
+        asked = self._bids.asking_prices(_ASKING_PRICES)
+        guesses[1:1] = [(self._bids.at_most(price), _LOST_SHARES[0]) for price in asked]
+        for bids, share in guesses:
             if deadline.expired():
                 return
-            sales = self._bids.sales(costs + share * margins, deadline)
+            sales = bids.sales(costs + share * margins, deadline)
             if not any(np.allclose(sales, other) for other in seen):
                 seen.append(sales)
                 yield sales
@@ -116,14 +130,18 @@ class BothTiers:
     def _most_promising(
         self, alone: Answer, ways: list[Floats], deadline: Deadline
     ) -> list[Floats]:
-        """Judges each way by cutting the posted quotas to fit, with no search."""
+        """Judges each way with no search: by its bound, and by the sale after cutting the quotas."""
 
         def promise(way: Floats) -> float:
             if deadline.expired():
                 return -np.inf
-            cut = _fitted(self._bids.held_back(way, self._spot_floor), alone.solution, deadline)
-            sales = self._sales(alone, cut, deadline)
-            return sales.first(self._unused(way), deadline).total
+            narrowed = self._bids.held_back(way, self._spot_floor)
+            cut = _fitted(narrowed, alone.solution, deadline)
+            sale = self._sales(alone, cut, deadline).first(self._unused(way), deadline)
+            relaxation = Relaxation(narrowed, alone.solution.admitted)
+            relaxation.sketch(deadline)
+            more = relaxation.bound - cut.profit
+            return -np.inf if deadline.expired() else sale.total + more * narrowed.money_unit
 
         return sorted(ways, key=promise, reverse=True)[:_SEARCHED]
 
@@ -147,7 +165,7 @@ class BothTiers:
         if way is not None and not deadline.expired():
             narrow = sales.first(self._unused(way), deadline)
             sale = narrow if narrow.beats(sale) else sale
-        return JointPlan(sales, sales.improved(sale, deadline), found)
+        return JointPlan(sales, sales.improved(sale, deadline))
 
     def _sales(self, alone: Answer, found: Solution, deadline: Deadline) -> SpotSales:
         problem, solution = self._problem, found.of(self._problem)
@@ -173,12 +191,23 @@ class BothTiers:
             if previous:
                 worth -= policy.move_cost * len(_offers(previous) ^ _offers(joint.sale.plan))
                 worth += policy.min_gain * abs(total) * (joint is plans[0])
-            plan = joint.sale.plan
-            held = plan.spot_profit is not None or not bidders(self._scenario, plan)
-            cleared = held and not plan.spot_cut_short
-            return joint.sales.posted.solution.admissions, total >= 0, cleared, worth
+            return joint.sales.posted.solution.admissions, total >= 0, joint.sale.cleared, worth
 
         return max(plans, key=score)
+
+
+def _with_newcomers(best: JointPlan, deadline: Deadline) -> JointPlan:
+    """Admit, one at a time, each refused service that adds to the total."""
+    problem = best.posted.problem
+    followers = Followers(problem)
+    for service in np.flatnonzero(problem.optional & ~best.posted.admitted).tolist():
+        if deadline.expired():
+            break
+        base, posted = best, best.posted
+        for way in ways_in(Stock.after(followers, posted), followers, service, deadline):
+            if way.beats(posted) and (other := base.instead(way, deadline)).sale.beats(best.sale):
+                best = other
+    return best
 
 
 def _offers(plan: PricingPlan) -> set[tuple[str, str]]:
