@@ -76,6 +76,10 @@ def _purchases(
     if need is None:
         return
     used = need.nodes
+    rise = np.nan_to_num(np.maximum(prices - stock.prices, 0.0))[used] @ problem.vcpus[used]
+    margin = (prices - problem.cost_per_vcpu)[used].max(initial=0.0)
+    if margin * problem.demand[service].sum() + rise * displacing <= overhead[used].sum():
+        return
     for limits in (need.vcpus, left[used]) if problem.quotas else (problem.vcpus[used],):
         purchase = buyer.respond(service, used, prices[used], limits)
         if purchase and (purchase.vcpus <= left[purchase.nodes] * (1 + 1e-10)).all():

@@ -20,6 +20,9 @@ from controlplane.mechanisms.pricing.problem import ROUNDING
 SOLVED, INFEASIBLE, STALLED = 0, 1, 2
 _SMALLEST_PIVOT = 1e-9
 _ACCURACY = 1e-9
+# Routes priced in all pivots. Many offers that are too slow alone make each pivot dear, and past
+# this a general solver is quicker.
+_MOST_ROUTES = 100_000_000
 
 # The rows of `work`, each by destination or by row of the basis.
 PREMIUM, LIMIT, BOUGHT, _DUAL, _VALUE, _COLUMN, _SHADOW, _SLOPE = range(8)
@@ -52,7 +55,7 @@ def best_response(
     The caller fills PREMIUM (price less the cloud's) and LIMIT, and reads FLOW and BOUGHT.
     SOLVED comes with a checked certificate of optimality.
     """
-    cloud, sites = len(nodes), len(demand)
+    cloud, sites, route_count = len(nodes), len(demand), 1
     for row in range(cloud + 1):
         work[_VALUE, row], work[_DUAL, row], work[_SHADOW, row] = work[LIMIT, row], 0.0, 0.0
         routes[sites + row, _SITE], routes[sites + row, _QUICK] = _SLACK, row
@@ -65,13 +68,14 @@ def best_response(
             spare = saved - needed_ms[site]
             if abs(spare) <= ROUNDING * abs(saved):
                 spare = 0.0
+            route_count += cloud if spare < 0 and eligible[node, site] else 1
             arcs[_SPARE_MS, site, offer] = spare if eligible[node, site] else math.nan
             arcs[_COST, site, offer] = charges[offer] - delay_penalty * saved + jitter[node, site]
         arcs[_SPARE_MS, site, cloud], arcs[_COST, site, cloud] = -needed_ms[site], 0.0
         if _take_cheapest_route(site, cloud, work, arcs, routes) == math.inf:
             return INFEASIBLE
         _add_route(work[_VALUE], site, -demand[site], cloud, work, arcs, routes)
-    for _ in range(20 * (sites + cloud) + 100):
+    for _ in range(min(20 * (sites + cloud) + 100, max(sites, _MOST_ROUTES // route_count))):
         row = _leaving_row(demand, cloud, work, routes, inverse)
         if row < 0:
             return _finish(demand, cloud, work, arcs, routes)

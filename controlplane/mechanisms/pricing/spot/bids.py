@@ -135,14 +135,19 @@ class Bids:
             fixed_cost=np.clip(problem.fixed_cost - margins, 0.0, problem.fixed_cost),
         )
 
-    def at_worth(self, plan: PricingPlan) -> Problem:
-        """The posted stage if each vCPU that it sells lost the spot price that it has in `plan`."""
-        problem = self.problem
-        prices = np.array([plan.nodes[node].spot_price or 0.0 for node in problem.nodes])
-        margins = np.maximum(prices / problem.money_unit - problem.cost_per_vcpu, 0.0)
-        margins *= self.sales_in(plan).any(axis=0)
+    def at_worth(self, plan: PricingPlan, share: float) -> Problem:
+        """The posted stage if each vCPU that it sells lost `share` of its spot margin in `plan`.
+
+        A node that sells no spot there is taken to get the mean price, if a bidder would pay that.
+        """
+        problem, sold = self.problem, self.sales_in(plan).sum(axis=0)
+        listed = np.array([plan.nodes[node].spot_price or 0.0 for node in problem.nodes])
+        mean = listed @ sold / sold.sum() / problem.money_unit
+        expected = np.minimum(mean, self.values.max(axis=0))
+        prices = np.where(sold > 0, listed / problem.money_unit, expected)
+        margins = np.maximum(prices - problem.cost_per_vcpu, 0.0)
         return replace(
             problem,
-            cost_per_vcpu=problem.cost_per_vcpu + margins,
-            fixed_cost=np.maximum(problem.fixed_cost - margins * problem.vcpus, 0.0),
+            cost_per_vcpu=problem.cost_per_vcpu + share * margins,
+            fixed_cost=np.maximum(problem.fixed_cost - share * margins * problem.vcpus, 0.0),
         )

@@ -5,7 +5,6 @@ them, and then with the spot prices as each node's worth. Every result is judged
 with the market cleared on what it leaves, and the best one is kept.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,11 +24,14 @@ from controlplane.mechanisms.pricing.spot.bids import Bids
 
 # A vCPU that is taken from posted buyers loses less than its margin, since the price can then rise.
 _LOST_SHARES = (0.6, 1.0, 0.3, 0.0)
-_ASKING_PRICES = 4  # More find a better common price for the bidders, and take longer to judge.
-_SEARCHED = 2  # Ways to hold back that get a full search. More leave less time for each.
-_SMALL_ARCS = 100  # In a pool this small, every way gets one.
+# Common prices that are tried for the bidders, and kept. More find a better one, and take longer.
+_ASKING_PRICES, _ASKING_PRICES_KEPT = 8, 3
+# Of a spot margin, what one more vCPU earns. It is less than all, since the price then falls.
+_WORTH_SHARES = (0.5, 1.0)
+# In services × nodes × sites. A small pool searches every way to hold back, a medium one the two
+# most promising, and a large one the first. Higher limits leave less time for each search.
+_SMALL_ARCS, _MEDIUM_ARCS = 100, 100_000
 _ALONE_SHARE = 0.25  # Of the time. More tightens the bound, and leaves less for the joint plans.
-_WORTH_SHARE = 0.3  # The last plan gets this much of the time that each way to hold back gets.
 _NEWCOMERS_SHARE = 0.05  # Of the time. More tries more of the services that were refused.
 _SPOT_SHARE = 0.15  # Of each plan's time. More tries more bidders and nodes out of the sale.
 
@@ -88,44 +90,59 @@ class BothTiers:
     ) -> list[JointPlan]:
         """With a plan in force, the first is the one that leaves the bidders what they hold."""
         problem, bids, plans = self._problem, self._bids, [first]
-        ways = list(self._ways_to_hold_back(alone.solution, deadline.share(0.1)))
-        if problem.eligible.size > _SMALL_ARCS and len(ways) > _SEARCHED:
-            ways = self._most_promising(alone, ways, deadline.share(0.25))
+        ways, shares = self._ways_to_hold_back(alone.solution, deadline.share(0.1)), _WORTH_SHARES
+        if problem.eligible.size > _SMALL_ARCS:
+            shares = shares[:1]
+            if len(ways) > 1 and problem.eligible.size <= _MEDIUM_ARCS:
+                ways = self._most_promising(alone, ways, deadline.share(0.25))
+            ways = ways[: 2 if problem.eligible.size <= _MEDIUM_ARCS else 1]
         held = bids.sales_in(self._previous) if self._previous else np.zeros(0)
         if held.any():
             ways = [held, *(way for way in ways if not np.allclose(way, held))]
+        searches = len(ways) + len(shares)
         for index, way in enumerate(ways):
             if deadline.expired():
                 break
-            share = deadline.share(1 / (len(ways) - index + _WORTH_SHARE))
             narrowed = bids.held_back(way, self._spot_floor)
             known = self._best(plans).sales.posted.solution
-            plan = self._searched(alone, narrowed, known, way, share)
+            plan = self._searched(
+                alone, narrowed, known, way, deadline.share(1 / (searches - index))
+            )
             plans.insert(0 if way is held else len(plans), plan)
-        best = self._best(plans)
-        if bids.sales_in(best.sale.plan).any() and not deadline.expired():
-            priced, known = bids.at_worth(best.sale.plan), best.sales.posted.solution
-            plans.append(self._searched(alone, priced, known, None, deadline))
+        for index, share in enumerate(shares):
+            best = self._best(plans)
+            if bids.sales_in(best.sale.plan).any() and not deadline.expired():
+                priced, known = bids.at_worth(best.sale.plan, share), best.sales.posted.solution
+                time = deadline.share(1 / (len(shares) - index))
+                plans.append(self._searched(alone, priced, known, None, time))
         return plans
 
-    def _ways_to_hold_back(self, alone: Solution, deadline: Deadline) -> Iterator[Floats]:
-        """The spot sales that would pay, for several guesses at what a vCPU is worth otherwise."""
-        problem, seen = self._problem, [np.zeros(self._bids.values.shape)]
+    def _ways_to_hold_back(self, alone: Solution, deadline: Deadline) -> list[Floats]:
+        """The spot sales that might pay more than the same vCPUs do now, the likeliest first."""
+        problem, bids = self._problem, self._bids
         vcpus, on = np.maximum(problem.vcpus, 1e-9), alone.placed.any(axis=0)
         used = alone.bought.sum(axis=0) / vcpus
         margins = np.maximum(np.nan_to_num(alone.prices - problem.cost_per_vcpu), 0.0) * used
         costs = problem.cost_per_vcpu + problem.fixed_cost / vcpus * ~on
-        guesses = [(self._bids, share) for share in _LOST_SHARES]
         # Bidders who want the same nodes end up paying one price, whatever their values.
-        asked = self._bids.asking_prices(_ASKING_PRICES)
-        guesses[1:1] = [(self._bids.at_most(price), _LOST_SHARES[0]) for price in asked]
-        for bids, share in guesses:
-            if deadline.expired():
-                return
-            sales = bids.sales(costs + share * margins, deadline)
-            if not any(np.allclose(sales, other) for other in seen):
-                seen.append(sales)
-                yield sales
+        worth, asking = costs + _LOST_SHARES[0] * margins, deadline.share(0.7)
+        common = []
+        for price in bids.asking_prices(_ASKING_PRICES):
+            if not asking.expired():
+                sales = bids.at_most(price).sales(worth, asking)
+                common.append((float((sales * (price - worth)).sum()), sales))
+        common.sort(key=lambda way: -way[0])
+        ways = [sales for _, sales in common[:_ASKING_PRICES_KEPT]]
+        own = [
+            bids.sales(costs + s * margins, deadline)
+            for s in _LOST_SHARES
+            if not deadline.expired()
+        ]
+        distinct: list[Floats] = []
+        for way in [*ways[:1], *own[:1], *ways[1:], *own[1:]]:
+            if way.any() and not any(np.allclose(way, other) for other in distinct):
+                distinct.append(way)
+        return distinct
 
     def _most_promising(
         self, alone: Answer, ways: list[Floats], deadline: Deadline
@@ -143,7 +160,7 @@ class BothTiers:
             more = relaxation.bound - cut.profit
             return -np.inf if deadline.expired() else sale.total + more * narrowed.money_unit
 
-        return sorted(ways, key=promise, reverse=True)[:_SEARCHED]
+        return sorted(ways, key=promise, reverse=True)
 
     def _searched(
         self,
