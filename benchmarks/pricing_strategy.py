@@ -121,7 +121,7 @@ def savings(pool: PricingScenario) -> Iterator[tuple[str, float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pools", type=int, default=6)
+    parser.add_argument("--pools", type=int, default=5)
     seeds = range(parser.parse_args().pools)
     print("| Settings |", " | ".join(STRATEGIES), "| Services |\n|---|---|---|---|---|")
     for label, (version, policy) in SETTINGS.items():

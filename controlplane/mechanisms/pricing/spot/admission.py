@@ -6,8 +6,7 @@ are to leave a service out and to leave a node off, and it judges each by cleari
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-
-import numpy as np
+from itertools import combinations
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.plan import PricingPlan
@@ -19,6 +18,7 @@ from controlplane.mechanisms.pricing.spot.spot_market import bidders
 
 LEAST_VCPUS = 0.01
 """A bidder that would win less than this in all is refused, since no workload can run on it."""
+_FEW_BIDDERS = 3  # Up to this many, every set of bidders is tried. Each one more doubles the work.
 _FEW_SERVICES = 8  # Up to this many posted buyers are tried out of the plan too. More is slower.
 
 
@@ -99,16 +99,19 @@ class SpotSales:
     def _changes(self, sale: Sale) -> Iterator[tuple[frozenset[str], frozenset[str]]]:
         nothing: frozenset[str] = frozenset()
         plan, solution = sale.plan, self.posted.solution
-        for name in self._bidders:
-            if name in sale.left_out or plan.services[name].spot:
-                yield frozenset([name]), nothing
+        # A bidder that wins nothing may still have made a node lose money, and so stay off.
+        for name in sorted(self._bidders, key=lambda name: not plan.services[name].spot):
+            yield frozenset([name]), nothing
+        for size in range(2, len(self._bidders) + 1) if len(self._bidders) <= _FEW_BIDDERS else ():
+            yield from ((frozenset(group), nothing) for group in combinations(self._bidders, size))
         for name, node in plan.nodes.items():
             if node.on_for_spot or (name in sale.closed and not node.active):
                 yield nothing, frozenset([name])
         if len(self._rows) <= _FEW_SERVICES:
-            claims = {service.id for service in self.scenario.services if service.bid}
-            for row in np.flatnonzero(solution.placed.any(axis=1) & ~solution.problem.promised):
-                if (name := solution.problem.services[row]) not in claims:
+            bidding = {service.id for service in self.scenario.services if service.bid}
+            free = solution.placed.any(axis=1) & ~solution.problem.promised
+            for name, row in self._rows.items():
+                if free[row] and name not in bidding:
                     yield frozenset([name]), nothing
 
     def _losing(self, sale: Sale) -> set[str]:
@@ -130,6 +133,10 @@ class SpotSales:
         plan = self._plans[buyers]
         refused = dict.fromkeys(left_out.intersection(self._bidders), REFUSED)
         return plan.model_copy(update={"services": plan.services | refused})
+
+    def refused_for_its_bid(self, sale: Sale, name: str) -> bool:
+        served = name not in self._rows or self.posted.solution.admitted[self._rows[name]]
+        return bool(served and name in sale.left_out)
 
     def solution(self, left_out: frozenset[str]) -> Solution:
         rows = [self._rows[name] for name in left_out.intersection(self._rows)]

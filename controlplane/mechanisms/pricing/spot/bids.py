@@ -82,7 +82,7 @@ class Bids:
 
     def at_most(self, price: float) -> "Bids":
         """If the bidders who value a node at `price` or more paid that, and the others nothing."""
-        return replace(self, values=price * (self.values >= price))
+        return replace(self, values=np.where(self.values >= price, price, 0.0))
 
     def sales(self, worth: Floats, deadline: Deadline) -> Floats:
         """The vCPUs that earn most over each node's `worth`, if each bidder paid its values.

@@ -6,6 +6,7 @@ with the market cleared on what it leaves, and the best one is kept.
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -27,10 +28,11 @@ _LOST_SHARES = (0.6, 1.0, 0.3, 0.0)
 # Common prices that are tried for the bidders, and kept. More find a better one, and take longer.
 _ASKING_PRICES, _ASKING_PRICES_KEPT = 8, 3
 # Of a spot margin, what one more vCPU earns. It is less than all, since the price then falls.
-_WORTH_SHARES = (0.5, 1.0)
+_WORTH_SHARES: tuple[float, ...] = (0.5, 1.0)
 # In services × nodes × sites. A small pool searches every way to hold back, a medium one the two
 # most promising, and a large one the first. Higher limits leave less time for each search.
 _SMALL_ARCS, _MEDIUM_ARCS = 100, 100_000
+_SLIGHT = 0.005  # Bids under this share of the most posted revenue get only the time left over.
 _ALONE_SHARE = 0.25  # Of the time. More tightens the bound, and leaves less for the joint plans.
 _NEWCOMERS_SHARE = 0.05  # Of the time. More tries more of the services that were refused.
 _SPOT_SHARE = 0.15  # Of each plan's time. More tries more bidders and nodes out of the sale.
@@ -68,12 +70,19 @@ class BothTiers:
         """Its bound is on the posted profit. It is optimal only if no plan has a higher total."""
         problem, bids = self._problem, self._bids
         most_spot = bids.most_profit()
-        share = _ALONE_SHARE if most_spot and problem.placeable.any() else 1 - _SPOT_SHARE
+        most_posted = (
+            np.nan_to_num(problem.highest_prices) @ problem.vcpus * problem.placeable.any()
+        )
+        # The time goes where the money is, so that a token bid does not weaken the posted stage.
+        slight = most_spot <= _SLIGHT * most_posted or not most_posted
+        share = 1 - _SPOT_SHARE if slight else _ALONE_SHARE
         alone = self._posted_stage(problem, deadline.share(share), None)
         plans = [self._judged(alone, alone.solution, None, deadline.share(_SPOT_SHARE))]
         if most_spot:
             share = 1 - _NEWCOMERS_SHARE * problem.optional.any()
             plans = self._with_joint_plans(alone, plans[0], deadline.share(share))
+        if self._best(plans).sale.total < 0:
+            plans.append(self._judged(alone, cloud_only(problem), None, deadline))
         best = _with_newcomers(self._best(plans), deadline)
         plan, posted = best.sale.plan, best.sales.posted.solution
         unit, same = problem.money_unit, posted.admissions == alone.solution.admissions
@@ -147,7 +156,7 @@ class BothTiers:
     def _most_promising(
         self, alone: Answer, ways: list[Floats], deadline: Deadline
     ) -> list[Floats]:
-        """Judges each way with no search: by its bound, and by the sale after cutting the quotas."""
+        """Judges each way with no search: by its bound, and by the sale once quotas are cut."""
 
         def promise(way: Floats) -> float:
             if deadline.expired():
@@ -197,7 +206,7 @@ class BothTiers:
         return SpotSales(self._scenario, posted, self._method, self._previous)
 
     def _unused(self, way: Floats) -> frozenset[str]:
-        return frozenset(self._problem.nodes[node] for node in np.flatnonzero(~way.any(axis=0)))
+        return frozenset(compress(self._problem.nodes, ~way.any(axis=0)))
 
     def _best(self, plans: list[JointPlan]) -> JointPlan:
         """With a plan in force, the first of `plans` stays unless another is worth the change."""

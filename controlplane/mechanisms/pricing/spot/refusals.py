@@ -22,7 +22,7 @@ def bid_refusals(
     """Once out of time, a bidder is told only of a bid that would outbid everyone for a node."""
     found = {}
     for row, service in enumerate(bids.bidders):
-        if service.id not in sale.left_out:
+        if not sales.refused_for_its_bid(sale, service.id):
             continue
         budget = None
         for tried in _budgets(sales.scenario, sale.plan, bids, row):
