@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.posted.refusals import Refusal, rounded_up
 from controlplane.mechanisms.pricing.scenario import PricingScenario, PricingService
 from controlplane.mechanisms.pricing.spot.admission import LEAST_VCPUS, Sale, SpotSales
 from controlplane.mechanisms.pricing.spot.bids import Bids
+from controlplane.mechanisms.pricing.spot.spot_market import unsold_vcpus
 
 _CAUSE = "its bid would not pay for the placements and nodes that it causes"
 _MARGIN = 1.1  # Over the budget that just breaks even. More is surer to be accepted, but dearer.
@@ -20,12 +22,13 @@ def bid_refusals(
     sales: SpotSales, sale: Sale, bids: Bids, deadline: Deadline
 ) -> dict[str, Refusal]:
     """Once out of time, a bidder is told only of a bid that would outbid everyone for a node."""
-    found = {}
+    found, left = {}, unsold_vcpus(sales.scenario, sale.plan)
+    unsold = np.array([left.get(node, 0.0) for node in bids.problem.nodes])
     for row, service in enumerate(bids.bidders):
         if not sales.refused_for_its_bid(sale, service.id):
             continue
         budget = None
-        for tried in _budgets(sales.scenario, sale.plan, bids, row):
+        for tried in _budgets(sale.plan, unsold, bids, row):
             if deadline.expired():
                 break
             richer = sales.with_budget(service.id, tried)
@@ -41,18 +44,23 @@ def bid_refusals(
     return found
 
 
-def _budgets(scenario: PricingScenario, plan: PricingPlan, bids: Bids, row: int) -> Iterator[float]:
-    """Rising budgets, from the least that could pay for one placement."""
+def _budgets(plan: PricingPlan, unsold: Floats, bids: Bids, row: int) -> Iterator[float]:
+    """Rising budgets, from the least that could pay for a placement and a node with room."""
     problem, service, values = bids.problem, bids.bidders[row], bids.values[row]
     assert service.bid
     if not values.any():
         return
-    best = int(values.argmax())
-    price = plan.nodes[problem.nodes[best]].spot_price or values[best] * problem.money_unit
-    margin = 1 - scenario.nodes[best].cost_per_vcpu / price
-    even = service.placement_cost / margin if margin > 1e-3 else service.placement_cost
-    budget = _MARGIN * max(even, LEAST_VCPUS * price, service.bid.budget)
-    most = max(budget, _STEP * float(values @ problem.vcpus) * problem.money_unit)
+    nodes, unit = [plan.nodes[name] for name in problem.nodes], problem.money_unit
+    prices = np.array([node.spot_price or 0.0 for node in nodes]) / unit
+    off = prices == 0
+    prices = np.where(off, values, prices)
+    opening = problem.fixed_cost * off * ~np.array([node.active for node in nodes])
+    costs, margins = bids.image_costs[row] + opening, prices - problem.cost_per_vcpu
+    pays = (values > 0) & (values >= prices) & (margins * unsold > costs)
+    vcpus = np.maximum(costs[pays] / margins[pays], LEAST_VCPUS)
+    even = (vcpus * prices[pays]).min() if pays.any() else LEAST_VCPUS * values.max()
+    budget = _MARGIN * max(even * unit, service.placement_cost, service.bid.budget)
+    most = max(budget, _STEP * float(values @ problem.vcpus) * unit)
     step = max(_STEP, (most / budget) ** (1 / _MOST_STEPS))
     for tried in budget * step ** np.arange(_MOST_STEPS + 1):
         if tried <= most:
