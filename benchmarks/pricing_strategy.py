@@ -2,7 +2,7 @@
 
 Each service of each pool tries every report in turn and keeps the best, as if it knew the pool. It
 is judged at its true costs. A report is useless if it is refused or breaks the true delay limit.
-The pools are small and are solved exactly, so the figures do not depend on the machine.
+The pools finish long before their time limit, so the figures do not depend on the machine.
 """
 
 import argparse

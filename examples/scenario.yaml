@@ -28,6 +28,6 @@ services:
     size_gb: 20
     placement_cost: 0.02
   - id: backups
-    bid: {budget: 0.4, values: {centre-1: 0.03, airport-1: 0.03}}
+    bid: {budget: 0.42, values: {centre-1: 0.03}}
     size_gb: 5
     placement_cost: 0.02

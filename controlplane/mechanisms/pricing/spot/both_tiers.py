@@ -206,7 +206,7 @@ class BothTiers:
         return SpotSales(self._scenario, posted, self._method, self._previous)
 
     def _unused(self, way: Floats) -> frozenset[str]:
-        return frozenset(compress(self._problem.nodes, ~way.any(axis=0)))
+        return frozenset(compress(self._problem.nodes, way.sum(axis=0) == 0))
 
     def _best(self, plans: list[JointPlan]) -> JointPlan:
         """With a plan in force, the first of `plans` stays unless another is worth the change."""
