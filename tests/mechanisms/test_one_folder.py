@@ -56,7 +56,16 @@ MAY_NAME_FIELDS = (
     "dev/demo.py",  # A scenario.
     "scenario/importing/",  # The headers of people's tables, which are no mechanism's.
 )
-SHARED_WORDS = {"id", "site", "avoid_nodes", "labels", "vcpus", "storage_gb", "max_gbps"}
+SHARED_WORDS = {
+    "id",
+    "site",
+    "avoid_nodes",
+    "labels",
+    "vcpus",
+    "storage_gb",
+    "max_gbps",
+    "incumbent",
+}
 """What every node or buyer has, or what agents report."""
 PLAIN_WORDS = {"budget", "demand", "prices"}
 """Names of the console's own data and of commands, too."""

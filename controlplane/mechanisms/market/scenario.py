@@ -84,7 +84,7 @@ class MarketNode(Node):
     vcpus: Amount
     reserve_price: Amount = 0.0
 
-    operator_fields = {"reserve_price": "In a market pool."}
+    operator_fields = {"reserve_price": "The lowest spot price, in a pricing or market pool."}
 
 
 class MarketService(Buyer):

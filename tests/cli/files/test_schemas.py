@@ -66,7 +66,7 @@ def test_a_file_may_name_its_schema(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "place", "value"),
     [
-        ("scenario", ("version",), 2),
+        ("scenario", ("version",), 3),
         ("scenario", ("nodes", 0, "vcpu"), 1),
         ("scenario", ("nodes", 0, "vcpus"), -1),
         ("scenario", ("nodes", 0, "id"), "a/b"),
