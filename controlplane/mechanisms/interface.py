@@ -57,6 +57,11 @@ class Plan(Model):
         return False
 
     @property
+    def whole_profit(self) -> float:
+        """With any later stage's, which `profit` and `bound` leave out."""
+        return self.profit
+
+    @property
     def gap(self) -> float | None:
         """How far profit may be below the best, as a share. None if nothing bounds it."""
         if self.bound is None:

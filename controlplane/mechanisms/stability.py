@@ -8,7 +8,17 @@ class StabilityPolicy(Model):
 
     move_cost: Amount = 0.0
     """What starting or ending one placement is taken to cost. It is no part of `profit`."""
+    move_share: Amount | None = None
+    """A further cost, as a share of what a mean placement earns. Version 2 has one by default."""
     min_gain: Amount = 0.015
     """The share of the objective that a new plan must add before it replaces the one in force."""
     max_price_change: Amount | None = None
     """How far the price of a placement that stays may move in one epoch."""
+
+    def cost_of_a_move(self, version: int, profit: float, placements: int, share: float) -> float:
+        """`profit` and `placements` are those in force, and `share` is the mechanism's default."""
+        if self.move_share is not None:
+            share = self.move_share
+        elif version == 1 or self.move_cost:
+            share = 0.0
+        return self.move_cost + share * max(0.0, profit) / max(1, placements)

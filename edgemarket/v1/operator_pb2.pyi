@@ -219,7 +219,7 @@ class NodeCosts(_message.Message):
     variable_cost: _builtins.float
     """The further cost at full load."""
     reserve_price: _builtins.float
-    """The lowest spot price, in a market pool."""
+    """The lowest spot price, in a pricing or market pool."""
     site: _builtins.str
     """Its site, in place of the one that it reports."""
     compute_cost: _builtins.float

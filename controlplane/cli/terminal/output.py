@@ -51,8 +51,9 @@ def print_plan(scenario: Scenario, plan: Plan) -> None:
 def plan_summary(plan: Plan) -> str:
     epoch = "" if plan.epoch is None else f"epoch {plan.epoch}: "
     bound = "" if plan.bound is None else f", bound {number(plan.bound)}"
+    total = f", {number(plan.whole_profit)} in all" * (plan.whole_profit != plan.profit)
     return (
-        f"{epoch}{plan.mechanism} plan, {plan.status}: profit {number(plan.profit)}{bound}"
+        f"{epoch}{plan.mechanism} plan, {plan.status}: profit {number(plan.profit)}{bound}{total}"
         f" ({plan.method}, {plan.seconds:.2f} s)"
     )
 

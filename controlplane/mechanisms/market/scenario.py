@@ -88,7 +88,7 @@ class MarketNode(Node):
     reserve_price: Amount = 0.0
     resources: Resources | None = None
 
-    operator_fields = {"reserve_price": "In a market pool."}
+    operator_fields = {"reserve_price": "The lowest spot price, in a pricing or market pool."}
 
 
 class MarketService(Buyer):

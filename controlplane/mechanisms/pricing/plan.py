@@ -3,7 +3,8 @@
 from controlplane.mechanisms.interface import Plan
 from edgemarket.internal.schema import Id, Model, Number
 
-METHODS = ("auto", "duality", "kkt", "single-node")
+LIVE_METHODS = ("auto", "duality", "kkt", "single-node")
+METHODS = (*LIVE_METHODS, "first-come")
 
 
 class NodePlan(Model):
@@ -25,7 +26,10 @@ class ServicePlan(Model):
     admitted: bool
     reason: str | None = None
     least_budget: Number | None = None
-    """For a refused service, a budget that would admit it if nothing else changed."""
+    """For a refused service, a budget that would admit it if nothing else changed.
+
+    If the service is refused for its bid, this is the bid's budget.
+    """
     least_max_delay_ms: Number | None = None
     """For a refused service, a delay limit that would admit it if nothing else changed."""
     offers: dict[Id, Number]
@@ -45,12 +49,22 @@ class ServicePlan(Model):
 class PricingPlan(Plan):
     spot_profit: Number | None = None
     """None when no spot market was held."""
+    total_profit: Number | None = None
+    """The profit of both stages together. `profit` and `bound` cover only the posted one."""
     spot_cut_short: bool = False
     """The spot market ran out of time, so it was rationed and did not clear."""
     scenario_digest: str | None = None
     """Tells the next epoch whether anything has changed."""
     nodes: dict[Id, NodePlan]
     services: dict[Id, ServicePlan]
+
+    @property
+    def placements(self) -> int:
+        return sum(len(s.offers.keys() | (s.spot or {}).keys()) for s in self.services.values())
+
+    @property
+    def whole_profit(self) -> float:
+        return self.profit + (self.spot_profit or 0.0)
 
     @property
     def provisional(self) -> bool:
