@@ -1,7 +1,6 @@
 """One simulation from end to end."""
 
 import asyncio
-import contextlib
 from collections.abc import Callable, Sequence
 
 from controlplane.mechanisms.registry import MECHANISMS
@@ -37,8 +36,8 @@ def simulate(
             on_step(moment)
 
     # Unlike `asyncio.run`, this leaves Ctrl-C as the caller has set it.
-    with contextlib.closing(asyncio.new_event_loop()) as loop:
-        loop.run_until_complete(follow())
+    with asyncio.Runner() as runner:
+        runner.get_loop().run_until_complete(follow())
     totals = {account: micros / 1e6 for account, micros in replay.totals.items()}
     own.bills = {b.id: totals.get(Account(SERVICE, b.id), 0.0) for b in mechanism.buyers(scenario)}
     own.cost = sum(amount for account, amount in totals.items() if account.kind == NODE)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock
+from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock, without_losses
 from controlplane.mechanisms.pricing.problem import Answer, Problem, Solution, best_of, cloud_only
 from controlplane.mechanisms.pricing.response.best_response import Followers
 
@@ -13,12 +13,12 @@ _LEVELS = 8  # Of the menu, where prices are not given. More find a better one, 
 
 
 def by_arrival(problem: Problem, deadline: Deadline, known: Solution | None) -> Answer:
-    """Every node is offered to everybody, and is on if anybody buys there, whatever that costs."""
+    """Every node is offered to everybody. Those that end up losing money are switched off."""
     followers, found = Followers(problem), []
     for prices in problem.price_levels(_LEVELS):
         stock = Stock(followers, prices)
         for service in range(len(problem.services)):
             if not deadline.expired():
                 stock.give(service, stock.offer(service, np.flatnonzero(stock.room(service))))
-        found.append(stock.solution())
-    return Answer(best_of(*found) if found else cloud_only(problem), math.inf, False)
+        found.append(without_losses(stock))
+    return Answer(best_of(cloud_only(problem), *found), math.inf, False)
