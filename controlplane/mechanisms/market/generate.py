@@ -15,6 +15,7 @@ from controlplane.mechanisms.market.scenario import (
     Queueing,
 )
 from controlplane.scenario.types import Site
+from edgemarket.internal.resources import GPU, MEMORY, Replica
 from edgemarket.internal.schema import MAX_AMOUNT, InputError
 
 AREA_KM = 10.0
@@ -24,6 +25,35 @@ _BATCH = 500  # Services valued at once. More is quicker, but takes more memory.
 
 
 def generate(settings: MarketSettings) -> MarketScenario:
+    scenario = _paper_market(settings)
+    draw = random.Random(f"replicas {settings.seed}")
+    nodes, services = scenario.nodes, scenario.services
+    if settings.resources:
+        nodes = tuple(n.model_copy(update={"resources": _resources(draw, n.vcpus)}) for n in nodes)
+        services = tuple(
+            s.model_copy(update={"replica": _replica(draw, settings.gpu_share)}) for s in services
+        )
+    services = tuple(
+        s.model_copy(update={"min_nodes": draw.randint(2, 3)})
+        if draw.random() < settings.spread_share
+        else s
+        for s in services
+    )
+    return scenario.model_copy(update={"nodes": nodes, "services": services})
+
+
+def _resources(draw: random.Random, vcpus: float) -> dict[str, float]:
+    gpus = draw.choice([0.0, 0.0, 0.0, 1.0, 2.0, 4.0])
+    return {MEMORY: vcpus * draw.choice([2, 4, 8])} | ({GPU: gpus} if gpus else {})
+
+
+def _replica(draw: random.Random, gpu_share: float) -> Replica:
+    vcpus = draw.choice([0.25, 0.5, 1.0, 2.0])
+    gpus = {GPU: 1.0} if draw.random() < gpu_share else {}
+    return Replica(vcpus=vcpus, resources={MEMORY: vcpus * draw.choice([1, 2, 4, 8])} | gpus)
+
+
+def _paper_market(settings: MarketSettings) -> MarketScenario:
     if settings.services * settings.nodes > MAX_PAIRS:
         raise InputError.of("--services", f"times --nodes should be at most {MAX_PAIRS:,}")
     draw = random.Random(settings.seed)

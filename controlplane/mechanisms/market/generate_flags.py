@@ -24,4 +24,13 @@ class MarketSettings(Model):
     ms_per_km: float = Field(
         2.7, ge=0, le=1000, description="Network delay; more leaves fewer nodes within reach."
     )
+    resources: bool = Field(
+        False, description="Give nodes memory and GPUs, and each service a replica that needs them."
+    )
+    gpu_share: float = Field(
+        0.2, ge=0, le=1, description="With --resources, the share of services that need a GPU."
+    )
+    spread_share: float = Field(
+        0.0, ge=0, le=1, description="The share of services that ask for two or three nodes."
+    )
     queueing: bool = Field(False, description="Give sites and queueing figures in place of values.")

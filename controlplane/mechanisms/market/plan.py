@@ -1,6 +1,9 @@
 """What a market pool decides."""
 
+from collections.abc import Mapping
 from typing import Literal
+
+from pydantic import Field
 
 from controlplane.mechanisms.interface import Plan
 from edgemarket.internal.schema import Count, Id, Model, Number
@@ -33,10 +36,20 @@ CAVEATS: dict[Kind, str] = {
 
 class NodePrice(Model):
     spot_price: Number
+    resource_prices: dict[Id, Number] = Field(default_factory=dict)
+    """For a unit of each resource. One that is left out is free."""
+
+    def cost(self, per_vcpu: Mapping[str, float]) -> float:
+        """The price of a vCPU with these resources."""
+        extras = (amount * self.resource_prices.get(name, 0.0) for name, amount in per_vcpu.items())
+        return self.spot_price + sum(extras)
 
 
 class Bundle(Model):
     spot: dict[Id, Number]
+    replicas: dict[Id, Count] = Field(default_factory=dict)
+    reason: str = ""
+    """Why it runs nowhere, if its replica, its labels or its spread are the cause."""
 
 
 class MarketPlan(Plan):

@@ -1,21 +1,38 @@
 """A scenario as arrays for the solvers, and their answer as a plan."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, field
 from itertools import chain, repeat
+from typing import Any
 
 import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices
+from controlplane.mechanisms.market.model.eligibility import Eligibility
 from controlplane.mechanisms.market.model.pairs import (
     HIGHEST_PRICE,
     Equilibrium,
     MarketArrays,
     totals,
 )
-from controlplane.mechanisms.market.model.valuation import service_values
+from controlplane.mechanisms.market.model.valuation import bid_values, service_values
 from controlplane.mechanisms.market.plan import KINDS, MarketPlan
+from controlplane.mechanisms.market.replicas import Rounding
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario
+
+
+@dataclass(frozen=True)
+class Trades:
+    """Prices by node, and one entry of `services`, `nodes` and `vcpus` for each purchase."""
+
+    prices: Floats
+    services: Indices
+    nodes: Indices
+    vcpus: Floats
+    finished: bool
+    resource_prices: Mapping[str, Floats] = field(default_factory=dict)
+    rounds: int | None = None
 
 
 def to_arrays(scenario: MarketScenario) -> MarketArrays:
@@ -67,50 +84,94 @@ def entries(
 
 
 def fixed_spending(scenario: MarketScenario) -> dict[str, dict[str, float]]:
-    """The private bids by service, less those on nodes that are empty or that it avoids."""
-    on_sale = {node.id for node in scenario.nodes if node.vcpus >= NEGLIGIBLE}
+    """The private bids by service, less those on nodes that are empty or that it cannot use."""
+    eligibility = Eligibility(scenario)
+    bidders = ((s, eligibility.closed(s)) for s in scenario.services if s.bid.spend)
     return {
         service.id: {
             node: money
             for node, money in service.bid.spend.items()
-            if money >= NEGLIGIBLE and node in on_sale and node not in service.avoid_nodes
+            if money >= NEGLIGIBLE and node in eligibility.on_sale and node not in closed
         }
-        for service in scenario.services
-        if service.bid.spend
+        for service, closed in bidders
     }
 
 
-def to_plan(
-    scenario: MarketScenario, market: MarketArrays, result: Equilibrium, method: str
-) -> MarketPlan:
-    ids = [node.id for node in scenario.nodes]
-    prices = dict(zip(ids, result.prices.tolist(), strict=True))
-    bundles: list[dict[str, float]] = [{} for _ in scenario.services]
+def trades_of(scenario: MarketScenario, market: MarketArrays, result: Equilibrium) -> Trades:
+    """The declared buyers' purchases, and what each private bid buys at those prices."""
     order = np.argsort(result.pairs)
-    pairs, amounts = result.pairs[order], result.vcpus[order]
-    services, nodes = market.service[market.buyer[pairs]], market.node[pairs]
-    for service, node, vcpus in zip(
-        services.tolist(), nodes.tolist(), amounts.tolist(), strict=True
+    pairs, vcpus = result.pairs[order], result.vcpus[order]
+    services = market.service[market.buyer[pairs]]
+    declared = (services >= 0) & (vcpus > 0)
+    spending = fixed_spending(scenario)
+    counts, nodes, money = entries(scenario, spending.values())
+    return Trades(
+        result.prices,
+        np.append(services[declared], places_of(scenario, spending).repeat(counts)),
+        np.append(market.node[pairs[declared]], nodes),
+        np.append(vcpus[declared], money / result.prices[nodes]),
+        result.finished,
+        rounds=result.rounds,
+    )
+
+
+def places_of(scenario: MarketScenario, services: Container[str]) -> Indices:
+    return np.flatnonzero([service.id in services for service in scenario.services])
+
+
+def to_plan(
+    scenario: MarketScenario, trades: Trades, method: str, previous: MarketPlan | None
+) -> MarketPlan:
+    ids, names = [node.id for node in scenario.nodes], [s.id for s in scenario.services]
+    spot: dict[str, dict[str, float]] = {name: {} for name in names}
+    for service, place, vcpus in zip(
+        trades.services.tolist(), trades.nodes.tolist(), trades.vcpus.tolist(), strict=True
     ):
-        if service >= 0 and vcpus > 0:
-            bundles[service][ids[node]] = vcpus
-    held = {s.id: {"spot": bundle} for s, bundle in zip(scenario.services, bundles, strict=True)}
-    for name, spend in fixed_spending(scenario).items():
-        held[name]["spot"] = {node: money / prices[node] for node, money in spend.items()}
-    kind = KINDS[method] if result.finished else "cut-short"
+        spot[names[service]][ids[place]] = vcpus
+    margins = trades.prices - [node.reserve_price for node in scenario.nodes]
+    profit = margins[trades.nodes] @ trades.vcpus
+    nodes: list[dict[str, Any]] = [{"spot_price": price} for price in trades.prices.tolist()]
+    needs = [service.per_vcpu for service in scenario.services] if trades.resource_prices else []
+    for name, prices in trades.resource_prices.items():
+        per_vcpu = np.array([need.get(name, 0.0) for need in needs])
+        profit += prices[trades.nodes] @ (per_vcpu[trades.services] * trades.vcpus)
+        for entry, node, price in zip(nodes, scenario.nodes, prices.tolist(), strict=True):
+            if node.resources and name in node.resources:
+                entry.setdefault("resource_prices", {})[name] = price
+    services: dict[str, dict[str, Any]] = {name: {"spot": held} for name, held in spot.items()}
+    rounding = Rounding(scenario, spot, previous)
+    for name, replicas in rounding.replicas.items():
+        services[name]["replicas"] = replicas
+    for name, reason in (rounding.reasons | _refusals(scenario, spot)).items():
+        services[name]["reason"] = reason
+    kind = KINDS[method] if trades.finished else "cut-short"
     return MarketPlan.model_validate(
         {
             "mechanism": scenario.mechanism,
             "method": method,
             "kind": kind,
             "status": "optimal" if kind == "equilibrium" else "feasible",
-            "profit": ((result.prices - market.reserves)[nodes] * amounts).sum(),
+            "profit": profit,
             "bound": None,
-            "rounds": result.rounds,
-            "nodes": {node: {"spot_price": price} for node, price in prices.items()},
-            "services": held,
+            "rounds": trades.rounds,
+            "nodes": dict(zip(ids, nodes, strict=True)),
+            "services": services,
         }
     )
+
+
+def _refusals(scenario: MarketScenario, spot: Mapping[str, Mapping[str, float]]) -> dict[str, str]:
+    """For each service that too few nodes can run, why. A private bidder may value any node."""
+    idle = tuple(
+        s for s in scenario.services if (s.replica or s.requires or s.min_nodes) and not spot[s.id]
+    )
+    if not idle:
+        return {}
+    eligibility = Eligibility(scenario)
+    anywhere = dict.fromkeys(eligibility.on_sale, 1.0)
+    valued = zip(idle, bid_values(scenario.model_copy(update={"services": idle})), strict=True)
+    reasons = {s.id: eligibility.refusal(s, anywhere if s.bid.private else v) for s, v in valued}
+    return {name: reason for name, reason in reasons.items() if reason}
 
 
 def from_plan(

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from controlplane.mechanisms.interface import Table
-from controlplane.mechanisms.market.plan import CAVEATS, MarketPlan
-from controlplane.mechanisms.market.scenario import MarketScenario
+from controlplane.mechanisms.market.plan import CAVEATS, Bundle, MarketPlan
+from controlplane.mechanisms.market.scenario import MarketScenario, MarketService
 from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
 
 if TYPE_CHECKING:
@@ -22,21 +22,37 @@ def outcome(scenario: MarketScenario, plan: MarketPlan) -> Outcome:
             vcpus=node.vcpus,
             spot_price=plan.nodes[node.id].spot_price,
             cost_per_vcpu=node.reserve_price,
+            resources=node.resources or {},
+            spot_resource_prices=plan.nodes[node.id].resource_prices,
         )
         for node in scenario.nodes
     }
     services = {
-        name: ServiceOutcome(
+        service.id: ServiceOutcome(
             admitted=True,
-            allocations={
-                node: Allocation(spot_vcpus=vcpus)
-                for node, vcpus in bundle.spot.items()
-                if vcpus > 0
-            },
+            reason=plan.services[service.id].reason,
+            allocations=allocations(service, plan.services[service.id]),
+            replica=service.replica,
         )
-        for name, bundle in plan.services.items()
+        for service in scenario.services
     }
     return Outcome(nodes, services)
+
+
+def allocations(service: MarketService, bundle: Bundle) -> dict[str, Allocation]:
+    """What it bought, up to what its replicas can use."""
+    bought = {node: vcpus for node, vcpus in bundle.spot.items() if vcpus > 0}
+    if not service.replica:
+        return {node: Allocation(spot_vcpus=vcpus) for node, vcpus in bought.items()}
+    return {
+        node: Allocation(
+            spot_vcpus=min(vcpus, count * service.replica.vcpus),
+            replicas=count,
+            resources_per_vcpu=service.per_vcpu,
+        )
+        for node, vcpus in bought.items()
+        if (count := bundle.replicas.get(node))
+    }
 
 
 def _scores(scenario: MarketScenario, plan: MarketPlan) -> Scores:

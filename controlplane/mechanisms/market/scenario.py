@@ -9,10 +9,22 @@ from pydantic import Field
 from controlplane.mechanisms.contents import Buyer, Node
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.resources import Replica, Resources
-from edgemarket.internal.schema import Amount, Id, Integer, Model, Violation, duplicates, unknown
+from edgemarket.internal.schema import (
+    Amount,
+    Id,
+    Integer,
+    Model,
+    Text,
+    Violation,
+    duplicates,
+    unknown,
+)
 
 NEGLIGIBLE = 1e-30
 """A budget, value, cap or capacity below this counts as zero, which keeps every ratio finite."""
+
+VCPUS = "vcpus"
+"""The name of vCPUs where they stand among resources."""
 
 _ROUNDING = 1e-12
 
@@ -87,8 +99,14 @@ class MarketNode(Node):
     vcpus: Amount
     reserve_price: Amount = 0.0
     resources: Resources | None = None
+    labels: dict[Text, Text] = {}
 
     operator_fields = {"reserve_price": "In a market pool."}
+
+    @property
+    def amounts(self) -> dict[str, float]:
+        """Its vCPUs and its resources, by name."""
+        return {VCPUS: self.vcpus, **(self.resources or {})}
 
 
 class MarketService(Buyer):
@@ -96,8 +114,21 @@ class MarketService(Buyer):
     replica: Replica | None = None
     min_nodes: Annotated[Integer, Field(ge=1, le=1000)] | None = None
     """The fewest nodes to spread it over, so that losing one does not take all of it."""
+    requires: dict[Text, Text] = {}
+    """Labels that a node must have, with these values, to be worth anything to it."""
 
     budget_fields = ("bid.budget",)
+
+    @property
+    def per_vcpu(self) -> dict[str, float]:
+        """The resources that it buys with each vCPU."""
+        needs = self.replica.per_vcpu if self.replica else {}
+        return {name: amount for name, amount in needs.items() if amount >= NEGLIGIBLE}
+
+    @property
+    def spread(self) -> int:
+        """The fewest nodes on which it runs, if it runs."""
+        return 1 if self.bid.private else self.min_nodes or 1
 
     @property
     def bids_privately(self) -> bool:
@@ -106,6 +137,8 @@ class MarketService(Buyer):
     def problems_in(self, scenario: Scenario, nodes: Set[str]) -> Iterator[Violation]:
         yield from unknown("avoid_nodes", "node", self.avoid_nodes, nodes)
         yield from self.bid.problems_in(scenario, nodes)
+        if self.bid.private and (self.min_nodes or 1) > 1:
+            yield Violation("min_nodes", "a private bidder spreads its own bids over nodes")
 
     def limited_to(self, nodes: Set[str]) -> Self:
         return super().limited_to(nodes).model_copy(update={"bid": self.bid.limited_to(nodes)})
@@ -115,6 +148,11 @@ class MarketScenario(Scenario):
     market: MarketPolicy = MarketPolicy()
     nodes: tuple[MarketNode, ...]
     services: tuple[MarketService, ...]
+
+    @property
+    def sells_bundles(self) -> bool:
+        """Whether a service buys more than vCPUs, or on several nodes at once."""
+        return any(s.spread > 1 or (s.replica and s.per_vcpu) for s in self.services)
 
     def avoiding_unsited(self) -> Self:
         """A copy in which bids with `queueing` avoid the nodes to which they have no delay."""

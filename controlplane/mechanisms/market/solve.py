@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.market.bundles.solve import solve_bundles
 from controlplane.mechanisms.market.exact.clearing import NO_PAIRS, clear, clear_convex, clear_from
 from controlplane.mechanisms.market.exact.finishing import EXACT, residual
 from controlplane.mechanisms.market.model.pairs import Equilibrium, MarketArrays
 from controlplane.mechanisms.market.model.rationing import prices_of, rationed, share_out
 from controlplane.mechanisms.market.paper import baselines, dynamics
 from controlplane.mechanisms.market.plan import KINDS, MarketPlan
-from controlplane.mechanisms.market.problem import from_plan, to_arrays, to_plan
+from controlplane.mechanisms.market.problem import from_plan, to_arrays, to_plan, trades_of
 from controlplane.mechanisms.market.scenario import MarketScenario
 from edgemarket.internal.schema import InputError
 
@@ -24,6 +25,10 @@ def solve(
     kind = KINDS[method]
     if kind == "baseline" and any(service.bid.private for service in scenario.services):
         raise InputError.of("method", f"{method} needs every service's values; some are private")
+    if scenario.sells_bundles:
+        return to_plan(
+            scenario, solve_bundles(scenario, method, deadline, previous), method, previous
+        )
     market = to_arrays(scenario)
     if not len(market.value):
         result = Equilibrium(market.reserves, NO_PAIRS, np.zeros(0), finished=True)
@@ -34,7 +39,7 @@ def solve(
         result = _baseline(market, method, deadline, sum(s.bid.budget for s in scenario.services))
     else:
         result = _other_dynamics(market, method, deadline)
-    return to_plan(scenario, market, result, method)
+    return to_plan(scenario, trades_of(scenario, market, result), method, previous)
 
 
 def _equilibrium(

@@ -4,9 +4,12 @@ It solves no program. At the plan's prices it works out what each service would 
 and compares that with what the service holds.
 """
 
+import heapq
 import math
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 
+from controlplane.mechanisms.market.model.eligibility import Eligibility
 from controlplane.mechanisms.market.model.valuation import service_values
 from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS, MarketPlan
 from controlplane.mechanisms.market.scenario import (
@@ -15,6 +18,11 @@ from controlplane.mechanisms.market.scenario import (
     MarketNode,
     MarketScenario,
     MarketService,
+)
+from controlplane.mechanisms.market.verify_resources import (
+    replica_faults,
+    resource_faults,
+    resources_sold,
 )
 
 TOLERANCE = 1e-9
@@ -26,7 +34,7 @@ Amounts = Mapping[str, float]
 
 
 def verify(scenario: MarketScenario, plan: MarketPlan) -> list[str]:
-    if faults := [*_label_faults(plan), *_shape_faults(scenario, plan)]:
+    if faults := [*_label_faults(scenario, plan), *_shape_faults(scenario, plan)]:
         return faults
     sold = dict.fromkeys(plan.nodes, 0.0)
     for bundle in plan.services.values():
@@ -34,6 +42,8 @@ def verify(scenario: MarketScenario, plan: MarketPlan) -> list[str]:
             sold[node] += vcpus
     return [
         *_node_faults(scenario, plan, sold),
+        *resource_faults(scenario, plan, TOLERANCE),
+        *replica_faults(scenario, plan, TOLERANCE),
         *_service_faults(scenario, plan, sold),
         *_profit_faults(scenario, plan, sold),
     ]
@@ -44,13 +54,15 @@ def _above(amount: float, limit: float) -> bool:
     return not (math.isfinite(amount) and amount <= limit * (1 + TOLERANCE))
 
 
-def _label_faults(plan: MarketPlan) -> Iterator[str]:
+def _label_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]:
     if plan.method not in KINDS:
         yield f"method {plan.method!r} is not a market method"
     elif plan.kind not in (KINDS[plan.method], "cut-short"):
         yield f"method {plan.method} gives a plan of kind {KINDS[plan.method]}, not {plan.kind}"
     if plan.epoch is not None and plan.method not in LIVE_METHODS:
         yield f"a running pool cannot use method {plan.method!r}"
+    if scenario.sells_bundles and plan.kind not in ("equilibrium", "cut-short"):
+        yield f"a plan of kind {plan.kind} cannot have resources or min_nodes"
     if plan.status == "optimal" and plan.kind != "equilibrium":
         yield f"a plan of kind {plan.kind} cannot be optimal"
 
@@ -73,6 +85,8 @@ def _shape_faults(scenario: MarketScenario, plan: MarketPlan) -> Iterator[str]:
                 yield f"service {name} holds unknown node {held}"
             elif not vcpus >= 0:
                 yield f"service {name} holds {vcpus:.12g} vCPUs of node {held}"
+        for held in bundle.replicas.keys() - nodes:
+            yield f"service {name} has replicas on unknown node {held}"
 
 
 def _node_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> Iterator[str]:
@@ -92,13 +106,19 @@ def _node_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> I
 
 
 def _service_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> Iterator[str]:
-    prices = {node: entry.spot_price for node, entry in plan.nodes.items()}
-    on_sale = {node.id: prices[node.id] for node in scenario.nodes if node.vcpus >= NEGLIGIBLE}
+    eligibility = Eligibility(scenario)
+
+    @lru_cache(maxsize=256)
+    def costs(per_vcpu: tuple[tuple[str, float], ...]) -> tuple[Amounts, Amounts]:
+        """What a vCPU with these resources costs on every node, and on those that have any."""
+        prices = {node: entry.cost(dict(per_vcpu)) for node, entry in plan.nodes.items()}
+        return prices, {node: prices[node] for node in eligibility.on_sale}
+
     nodes = {node.id: node for node in scenario.nodes}
     keeps_money = scenario.market.utility == "profit"
     strategic = plan.kind == "strategic-bids" and not _has_caps(scenario)
     for service, values in zip(scenario.services, service_values(scenario), strict=True):
-        bid = service.bid
+        bid, (prices, on_sale) = service.bid, costs(tuple(service.per_vcpu.items()))
         held = {node: vcpus for node, vcpus in plan.services[service.id].spot.items() if vcpus}
         spent = sum(prices[node] * vcpus for node, vcpus in held.items())
         faults = [
@@ -107,13 +127,16 @@ def _service_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -
         if _above(spent, bid.budget):
             faults.append(f"spends {spent:.12g}, over its budget of {bid.budget:.12g}")
         if bid.private:
-            faults += _private_faults(service, held, on_sale)
+            unfit = eligibility.unfit(service)
+            usable = {node: price for node, price in on_sale.items() if node not in unfit}
+            faults += _private_faults(service, held, usable)
         else:
             faults += _use_faults(bid, values, held)
+            faults += _spread_faults(service.spread, values, held)
             if keeps_money and plan.kind in ("equilibrium", "cut-short"):
-                faults += _loss_faults(values, held, prices)
+                faults += _loss_faults(service.spread, values, held, prices)
             if plan.kind == "equilibrium":
-                faults += _choice_faults(bid, values, held, spent, on_sale, keeps_money)
+                faults += _choice_faults(service, values, held, spent, on_sale, keeps_money)
             elif plan.kind == "ces-approximation":
                 faults += _near_choice_faults(bid, values, held, spent, on_sale, keeps_money)
             elif strategic:
@@ -141,17 +164,35 @@ def _use_faults(bid: Bid, values: Amounts, held: Amounts) -> Iterator[str]:
         yield f"holds a value of {value:.12g}, over its cap of {bid.max_value:.12g}"
 
 
-def _loss_faults(values: Amounts, held: Amounts, prices: Amounts) -> Iterator[str]:
+def _spread_faults(parts: int, values: Amounts, held: Amounts) -> Iterator[str]:
+    if parts > 1:
+        most = _worth(values, held) / parts
+        for node, vcpus in held.items():
+            if _above(values.get(node, 0.0) * vcpus, most):
+                yield f"has more than 1/{parts} of its value on node {node}, against its min_nodes"
+
+
+def _loss_faults(parts: int, values: Amounts, held: Amounts, prices: Amounts) -> Iterator[str]:
+    """A service that is spread may lose on one node, if it gains as much on the others."""
+    if parts > 1:
+        if _above(_worth(prices, held), _worth(values, held)):
+            yield "is off its best bundle: its nodes cost it more than they are worth"
+        return
     for node in held:
         if _above(prices[node], values.get(node, math.inf)):
             yield f"is off its best bundle: node {node} costs it more than it is worth"
 
 
 def _choice_faults(
-    bid: Bid, values: Amounts, held: Amounts, spent: float, on_sale: Amounts, keeps_money: bool
+    service: MarketService,
+    values: Amounts,
+    held: Amounts,
+    spent: float,
+    on_sale: Amounts,
+    keeps_money: bool,
 ) -> Iterator[str]:
     """It buys value only at the lowest rate on offer, up to its budget or its cap."""
-    if not (best := _best_bundle(bid, values, on_sale)):
+    if not (best := _best_bundle(service.bid, values, on_sale, service.spread)):
         return
     (rate, wanted), value = best, _worth(values, held)
     if _above(spent, enough := rate * value):
@@ -197,10 +238,17 @@ def _has_caps(scenario: MarketScenario) -> bool:
     return any(service.bid.max_value is not None for service in scenario.services)
 
 
-def _best_bundle(bid: Bid, values: Amounts, on_sale: Amounts) -> tuple[float, float] | None:
-    """The least that a unit of value costs and the value that it can then buy, if it can buy."""
+def _best_bundle(
+    bid: Bid, values: Amounts, on_sale: Amounts, parts: int = 1
+) -> tuple[float, float] | None:
+    """The least that a unit of value costs and the value that it can then buy, if it can buy.
+
+    A service that is spread does best with equal value from each of its cheapest nodes.
+    """
     offers = (on_sale.get(node, math.inf) / v for node, v in values.items() if v >= NEGLIGIBLE)
-    rate, cap = min(offers, default=math.inf), math.inf if bid.max_value is None else bid.max_value
+    cheapest = heapq.nsmallest(parts, offers)
+    rate = sum(cheapest) / parts if len(cheapest) == parts else math.inf
+    cap = math.inf if bid.max_value is None else bid.max_value
     if math.isinf(rate) or min(bid.budget, cap) < NEGLIGIBLE:
         return None
     return rate, min(cap, bid.budget / rate if rate else math.inf)
@@ -212,7 +260,10 @@ def _worth(values: Amounts, held: Amounts) -> float:
 
 def _profit_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -> Iterator[str]:
     margins = ((plan.nodes[n.id].spot_price - n.reserve_price) * sold[n.id] for n in scenario.nodes)
-    profit = sum(margins)
+    profit = sum(margins) + sum(
+        plan.nodes[node].resource_prices.get(name, 0.0) * amount
+        for (node, name), amount in resources_sold(scenario, plan).items()
+    )
     # Revenue less cost is a fair way to state the profit too, and it rounds differently.
     rounding = 1e-14 * sum(node.reserve_price * sold[node.id] for node in scenario.nodes)
     if not (math.isfinite(profit) and abs(plan.profit - profit) <= TOLERANCE * profit + rounding):

@@ -74,7 +74,7 @@ def value_of(service, spot):
     return sum(service.bid.values.get(node, 0) * vcpus for node, vcpus in spot.items())
 
 
-def awkward(seed):
+def awkward(seed, absurd=True):
     """Ties, near ties, twins, zeros, caps, reserves, private bids and absurd amounts."""
     draw = random.Random(seed)
     extremes = [0, 5e-324, 1e-200, 1e-30, 1e-20, 1e-9, 1e12]
@@ -87,7 +87,7 @@ def awkward(seed):
         lambda: draw.choice(extremes) if draw.random() < 0.15 else draw.uniform(0.5, 2),
         lambda: 1 + 10 ** draw.randint(-15, -5) * draw.randint(-2, 2),
     ]
-    budget, value, vcpus, reserve, cap = draw.choices(laws, k=5)
+    budget, value, vcpus, reserve, cap = draw.choices(laws if absurd else laws[:4], k=5)
     reserved, capped, private, twins = draw.choices([0, 0, 0.4, 0.9], k=4)
     scale, density = draw.choice([1, 1, 1, 5]), draw.choice([0.2, 0.5, 1])
     nodes = {
@@ -106,6 +106,42 @@ def awkward(seed):
         bids[f"s{index}"] = entry
     avoid = {name: [node for node in nodes if draw.random() < 0.03] for name in bids}
     return market(nodes, bids, draw.choice(["revenue", "profit"]), avoid)
+
+
+def with_fields(scenario, nodes=None, services=None):
+    """The scenario with more fields for the nodes and services that are named."""
+    document = scenario.document()
+    for part, fields in (("nodes", nodes or {}), ("services", services or {})):
+        for entry in document[part]:
+            entry |= fields.get(entry["id"], {})
+    return parse(MarketScenario, document)
+
+
+def replica(vcpus, **resources):
+    return {"replica": {"vcpus": vcpus, "resources": resources}}
+
+
+def with_replicas(scenario, seed):
+    """Resources and labels on most nodes, and replicas, labels or spread for some services."""
+    draw = random.Random(seed)
+    amount = draw.choice([lambda: draw.choice([1, 2, 4]), lambda: draw.uniform(0.5, 4)])
+    shaped, spread = draw.choice([0.5, 1]), draw.choice([0, 0, 0.4])
+    nodes = {
+        node.id: {
+            "resources": {"memory_gb": 2 * amount(), "gpu": draw.randint(0, 2)},
+            "labels": {"arch": draw.choice(["amd64", "amd64", "arm64"])},
+        }
+        for node in scenario.nodes
+    }
+    services = {service.id: {} for service in scenario.services}
+    for service, fields in zip(scenario.services, services.values(), strict=True):
+        if draw.random() < shaped:
+            fields |= replica(amount() / 4, memory_gb=amount(), gpu=int(draw.random() < 0.3))
+        if draw.random() < spread and not service.bid.private:
+            fields["min_nodes"] = draw.randint(2, 3)
+        if draw.random() < 0.1:
+            fields["requires"] = {"arch": "amd64"}
+    return with_fields(scenario, nodes, services)
 
 
 @st.composite

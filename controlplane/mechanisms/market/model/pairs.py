@@ -109,13 +109,17 @@ class MarketArrays:
     def with_fixed_spending(self, money: Floats) -> Self:
         """The market with one more buyer for each node on which there is `money`."""
         nodes = np.flatnonzero(money)
+        return self.with_fixed_bids(nodes, money[nodes])
+
+    def with_fixed_bids(self, nodes: Indices, money: Floats) -> Self:
+        """The market with one more buyer for each of these bids."""
         unlimited = np.full(len(nodes), np.inf)
         return replace(
             self,
             buyer=np.append(self.buyer, len(self.budgets) + np.arange(len(nodes))),
             node=np.append(self.node, nodes),
             value=np.append(self.value, np.ones(len(nodes))),
-            budgets=np.append(self.budgets, money[nodes]),
+            budgets=np.append(self.budgets, money),
             max_values=np.append(self.max_values, unlimited),
             max_rates=np.append(self.max_rates, unlimited),
             service=np.append(self.service, np.full(len(nodes), -1)),

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from controlplane.mechanisms.market.model.eligibility import Eligibility
 from controlplane.mechanisms.market.scenario import MarketScenario, Queueing
 from controlplane.scenario.topology import delay_matrix
 
@@ -11,16 +12,23 @@ SECONDS_PER_HOUR = 3600.0
 MS_PER_SECOND = 1000.0
 
 
-def service_values(scenario: MarketScenario) -> Iterator[Mapping[str, float]]:
-    """For each service in turn, its value per vCPU-hour of the nodes that it does not avoid."""
+def bid_values(scenario: MarketScenario) -> Iterator[Mapping[str, float]]:
+    """For each service in turn, the value per vCPU-hour that its bid puts on each node."""
     queues = _Queues(scenario)
     for service in scenario.services:
-        bid = service.bid
-        values = queues.values(bid.queueing) if bid.queueing else bid.values
-        if service.avoid_nodes:
-            avoided = set(service.avoid_nodes)
-            values = {node: value for node, value in values.items() if node not in avoided}
-        yield values
+        yield queues.values(service.bid.queueing) if service.bid.queueing else service.bid.values
+
+
+def service_values(scenario: MarketScenario) -> Iterator[Mapping[str, float]]:
+    """The same for the nodes that each can use, and for none if they are too few for its spread."""
+    eligibility = Eligibility(scenario)
+    for service, values in zip(scenario.services, bid_values(scenario), strict=True):
+        if service.min_nodes and eligibility.refusal(service, values):
+            yield {}
+        elif closed := eligibility.closed(service):
+            yield {node: value for node, value in values.items() if node not in closed}
+        else:
+            yield values
 
 
 class _Queues:

@@ -51,7 +51,7 @@ class EpochRounds:
         return self._start if self._is_last and not self._moved() else self._rounds.scenario()
 
     def _moved(self) -> bool:
-        takings = {n: price * self._rounds.vcpus[n] for n, price in self._rounds.prices().items()}
+        takings = {node: self._rounds.takings(node) for node in self._rounds.vcpus}
         for name, now in self._rounds.spend().items():
             before = self._first_spend[name]
             for node in now.keys() | before.keys():

@@ -8,7 +8,10 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline
+from controlplane.mechanisms.market.bundles.clearing import clear
+from controlplane.mechanisms.market.bundles.problem import to_bundles, unit_prices
 from controlplane.mechanisms.market.exact.clearing import NO_PAIRS, clear_tuned
+from controlplane.mechanisms.market.model.eligibility import Eligibility
 from controlplane.mechanisms.market.model.pairs import totals
 from controlplane.mechanisms.market.model.rationing import prices_of
 from controlplane.mechanisms.market.problem import declared_arrays, entries, fixed_spending
@@ -50,6 +53,11 @@ class BiddingRounds:
         """The nodes on sale."""
         self._scenario = scenario
         self._bidders = {s.id: s for s in scenario.services if s.bid.private}
+        eligibility = Eligibility(scenario)
+        self._closed = {name: eligibility.closed(s) for name, s in self._bidders.items()}
+        self._sells_bundles = scenario.sells_bundles
+        self._resources = {node.id: node.resources or {} for node in scenario.nodes}
+        self._resource_prices: dict[str, dict[str, float]] = {}
         self._spend: dict[str, dict[str, float]] = {name: {} for name in self._bidders}
         for name, bids in fixed_spending(scenario).items():
             self._accept(name, bids)
@@ -59,9 +67,22 @@ class BiddingRounds:
         self._clear(None if start is None else np.array(start))
 
     def prices(self, service: str | None = None) -> dict[str, float]:
-        """The prices to announce: to everybody, or to one bidder without the nodes it avoids."""
-        avoided = self._bidders[service].avoid_nodes if service in self._bidders else ()
-        return {node: price for node, price in self._announced.items() if node not in avoided}
+        """What a vCPU costs: by itself, or to a bidder, with its resources and where it can run."""
+        bidder = self._bidders.get(service or "")
+        closed, per_vcpu = (self._closed[bidder.id], bidder.per_vcpu) if bidder else ((), {})
+        return {
+            node: price + self._cost(node, per_vcpu) if per_vcpu else price
+            for node, price in self._announced.items()
+            if node not in closed
+        }
+
+    def takings(self, node: str) -> float:
+        """What the whole node costs."""
+        return self._announced[node] * self.vcpus[node] + self._cost(node, self._resources[node])
+
+    def _cost(self, node: str, resources: Mapping[str, float]) -> float:
+        prices = self._resource_prices.get(node)
+        return sum(p * resources.get(name, 0.0) for name, p in prices.items()) if prices else 0.0
 
     def step(self, bids: Mapping[str, Mapping[str, float]]) -> float:
         """Take the bids of those who answered; the others keep their last.
@@ -96,12 +117,29 @@ class BiddingRounds:
             for node, money in offered.items()
             if NEGLIGIBLE <= money < math.inf
             and node in self.vcpus
-            and node not in bidder.avoid_nodes
+            and node not in self._closed[name]
         }
         bids = within_budget(bids, bidder.bid.budget)
         self._spend[name] = {node: money for node, money in bids.items() if money >= NEGLIGIBLE}
 
     def _clear(self, start: Floats | None) -> None:
+        if self._sells_bundles:
+            self._clear_bundles()
+        else:
+            self._clear_vcpus(start)
+        by_node = zip(self._scenario.nodes, self._prices.tolist(), strict=True)
+        self._announced = {node.id: price for node, price in by_node if node.id in self.vcpus}
+
+    def _clear_bundles(self) -> None:
+        market = to_bundles(self.scenario(), self._declared)
+        prices = unit_prices(market, clear(market, Deadline(_CLEARING_S)).premiums)
+        self._prices = prices[:, 0]
+        self._resource_prices = {
+            node.id: {name: p for name, p in zip(market.kinds[1:], row, strict=True) if p}
+            for node, row in zip(self._scenario.nodes, prices[:, 1:].tolist(), strict=True)
+        }
+
+    def _clear_vcpus(self, start: Floats | None) -> None:
         declared = self._declared
         _, nodes, amounts = entries(self._scenario, self._spend.values())
         money = totals(nodes, amounts, len(declared.vcpus))
@@ -110,14 +148,12 @@ class BiddingRounds:
             self._prices = clear_tuned(market, Deadline(_CLEARING_S), start, NO_PAIRS).prices
         else:
             self._prices = np.where(money > 0, prices_of(declared, money), declared.reserves)
-        by_node = zip(self._scenario.nodes, self._prices.tolist(), strict=True)
-        self._announced = {node.id: price for node, price in by_node if node.id in self.vcpus}
 
     def _move(self, name: str, before: Mapping[str, float]) -> float:
         budget, after = self._bidders[name].bid.budget, self._spend[name]
         largest = 0.0
         for node in before.keys() | after.keys():
             old, new = before.get(node, 0.0), after.get(node, 0.0)
-            takings = max(self._announced[node] * self.vcpus[node], old, new)
+            takings = max(self.takings(node), old, new)
             largest = max(largest, abs(new - old) / min(takings, budget))
         return largest
