@@ -2,11 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from controlplane.mechanisms.market.plan import MarketPlan
-from controlplane.mechanisms.market.scenario import MarketScenario, MarketService
+from controlplane.mechanisms.market.scenario import MarketScenario
 
 _ROUNDING = 2e-9  # A purchase may be this much too large, relatively, and still be verified.
 _SLACK = 1e-12  # Sums of resources round: three replicas of 0.1 GB fit in 0.3 GB.
@@ -14,23 +14,19 @@ _INCUMBENCY = 0.25
 """The lead, in replicas, that a rival needs to take a running replica's room."""
 
 
-@dataclass(frozen=True)
-class _Claim:
-    """What is left of a purchase after its whole replicas."""
+class _Claim(NamedTuple):
+    """What is left of a purchase after its whole replicas. The lowest rank is served first."""
 
-    service: MarketService
+    rank: float
+    service: str
     node: str
-    strength: float
-    is_first: bool
-    """Whether the service has no whole replica on the node."""
 
 
 class Rounding:
-    """Rounds every purchase down, and then up wherever the node has the resources left.
+    """Rounds every purchase down, and then up while the node has room, largest remainder first.
 
-    Rounding up takes no vCPUs, since a service's replicas share those that it bought. Services
-    that need more nodes for their spread go first, and then those with no replica yet. Within each
-    group, and among the rest, the largest remainder goes first.
+    Rounding up takes no vCPUs, since a service's replicas share those that it bought. A service
+    with `min_nodes` gets its first replicas on that many nodes together, or runs nowhere.
     """
 
     def __init__(
@@ -39,80 +35,85 @@ class Rounding:
         spot: Mapping[str, Mapping[str, float]],
         previous: MarketPlan | None,
     ) -> None:
-        self.replicas: dict[str, dict[str, int]] = defaultdict(dict)
+        shaped = [(s, s.replica) for s in scenario.services if s.replica and spot[s.id]]
+        self.replicas: dict[str, dict[str, int]] = {s.id: {} for s, _ in shaped}
         self.reasons: dict[str, str] = {}
         """Why a service that bought something has no replica."""
+        self._spread = {s.id: s.spread for s, _ in shaped}
+        self._needs = {s.id: [(n, r.resources[n]) for n in s.per_vcpu] for s, r in shaped}
         self._left = {
-            node.id: {name: has * (1 + _SLACK) for name, has in (node.resources or {}).items()}
+            node.id: {name: has * (1 + _SLACK) for name, has in node.resources.items()}
             for node in scenario.nodes
+            if node.resources
         }
-        claims = [
-            claim
-            for service in scenario.services
-            if service.replica
-            for claim in self._round_down(service, spot[service.id], previous)
-        ]
-        claims.sort(key=lambda claim: (-claim.strength, claim.service.id, claim.node))
-        by_service = defaultdict(list)
-        for claim in claims:
-            by_service[claim.service.id].append(claim)
-        granted: set[tuple[str, str]] = set()
-        for own in sorted(by_service.values(), key=lambda own: own[0].service.spread == 1):
-            granted.update((claim.service.id, claim.node) for claim in self._reach_spread(own))
-        for claim in claims:
-            settled = claim.service.id in self.reasons or (claim.service.id, claim.node) in granted
-            if not settled and not self._short(claim):
-                self._add(claim.service, claim.node, 1)
+        claims = [c for s, r in shaped for c in self._round_down(s.id, r.vcpus, spot, previous)]
+        unmet = self._round_up(sorted(claims))
+        # Each service that gives up its room may let another reach its spread.
+        for service in sorted(filter(self._is_waiting, self.replicas), key=self._nodes_held):
+            if self._is_waiting(service) and self._give_up(service, spot[service]):
+                unmet = self._round_up([c for c in unmet if c.service not in self.reasons])
 
     def _round_down(
-        self, service: MarketService, spot: Mapping[str, float], previous: MarketPlan | None
-    ) -> list[_Claim]:
-        assert service.replica
-        before = previous and previous.services.get(service.id)
-        claims = []
-        for node, vcpus in spot.items():
-            bought = vcpus / service.replica.vcpus * (1 - _ROUNDING)
+        self,
+        service: str,
+        vcpus_each: float,
+        spot: Mapping[str, Mapping[str, float]],
+        previous: MarketPlan | None,
+    ) -> Iterator[_Claim]:
+        before = previous.services.get(service) if previous else None
+        for node, vcpus in spot[service].items():
+            bought = vcpus / vcpus_each * (1 - _ROUNDING)
             if whole := math.floor(bought):
                 self._add(service, node, whole)
             remainder = round(bought - whole, 6)
-            running = bool(before and before.replicas.get(node, 0) > whole)
-            # A replica that was bought in full has its room, whoever else is waiting.
-            if remainder == 1 and not self._short(_Claim(service, node, 1.0, not whole)):
-                self._add(service, node, 1)
+            running = before is not None and before.replicas.get(node, 0) > whole
+            if remainder == 1:  # bought in full, but for rounding
+                yield _Claim(-math.inf, service, node)
             elif bought > whole:
-                claims.append(_Claim(service, node, remainder + _INCUMBENCY * running, not whole))
-        return claims
+                yield _Claim(-remainder - _INCUMBENCY * running, service, node)
 
-    def _reach_spread(self, claims: list[_Claim]) -> list[_Claim]:
-        """Gives one service a replica on as many nodes as it needs, or else on none."""
-        service = claims[0].service
-        held = self.replicas[service.id]
-        missing = max(service.spread - len(held), 0)
-        granted = [claim for claim in claims if claim.is_first and not self._short(claim)][:missing]
-        if len(granted) == missing:
-            for claim in granted:
-                self._add(service, claim.node, 1)
-            return granted
-        short = {name for claim in claims if claim.is_first for name in self._short(claim)}
-        where = f"on {service.spread} nodes (min_nodes)" if service.spread > 1 else "on any node"
-        self.reasons[service.id] = (
-            f"its budget does not buy a whole replica {where},"
+    def _round_up(self, claims: list[_Claim]) -> list[_Claim]:
+        """Meets the claims in turn, and returns the rest."""
+        waiting: dict[str, list[_Claim]] = defaultdict(list)
+        met = set()
+        for claim in claims:
+            service = claim.service
+            own = *waiting.pop(service, ()), claim
+            fitting = [c for c in own if not self._short(service, c.node)]
+            nodes = {*self.replicas[service], *(c.node for c in fitting)}
+            if len(nodes) < self._spread[service] and claim.rank > -math.inf:
+                waiting[service] = fitting
+                continue
+            for granted in fitting:
+                self._add(service, granted.node, 1)
+            met.update(fitting)
+        return [claim for claim in claims if claim not in met]
+
+    def _nodes_held(self, service: str) -> int:
+        return len(self.replicas[service])
+
+    def _is_waiting(self, service: str) -> bool:
+        return self._nodes_held(service) < self._spread[service]
+
+    def _give_up(self, service: str, spot: Mapping[str, float]) -> bool:
+        """Records why the service runs nowhere. Returns whether that frees any room."""
+        held, spread = dict(self.replicas[service]), self._spread[service]
+        short = {name for node in spot if node not in held for name in self._short(service, node)}
+        bought = f"on fewer than {spread} nodes (min_nodes)" if spread > 1 else "on no node"
+        self.reasons[service] = (
+            f"its budget buys a whole replica {bought},"
             f" and too little {' and '.join(sorted(short))} is left to round up"
         )
-        for node, count in list(held.items()):
+        for node, count in held.items():
             self._add(service, node, -count)
-        held.clear()
-        return []
+        self.replicas[service] = {}
+        return bool(held)
 
-    def _short(self, claim: _Claim) -> list[str]:
-        assert claim.service.replica
-        left, needs = self._left[claim.node], claim.service.replica.resources
-        return [name for name, amount in needs.items() if amount and amount > left[name]]
+    def _short(self, service: str, node: str) -> list[str]:
+        return [name for name, amount in self._needs[service] if amount > self._left[node][name]]
 
-    def _add(self, service: MarketService, node: str, count: int) -> None:
-        assert service.replica
-        held = self.replicas[service.id]
+    def _add(self, service: str, node: str, count: int) -> None:
+        held = self.replicas[service]
         held[node] = held.get(node, 0) + count
-        for name, amount in service.replica.resources.items():
-            if amount:
-                self._left[node][name] -= count * amount
+        for name, amount in self._needs[service]:
+            self._left[node][name] -= count * amount

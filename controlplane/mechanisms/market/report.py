@@ -67,7 +67,9 @@ def tables(scenario: MarketScenario, plan: MarketPlan) -> list[Table]:
     return [
         *caveat(plan),
         _nodes(result),
+        *resources(result, result.nodes),
         _services(scenario, plan, result, scores),
+        *_replicas(plan, result),
         *([Table("Fairness", columns, _worst(scenario, scores))] if scores else []),
     ]
 
@@ -105,6 +107,40 @@ def _nodes(outcome: Outcome) -> Table:
         for name, node in outcome.nodes.items()
     ]
     return Table("Nodes", ("node", "price", "reserve", "vCPUs", "sold", "buyers"), rows)
+
+
+def resources(outcome: Outcome, nodes: Iterable[str]) -> list[Table]:
+    """What these nodes have beside vCPUs. Only a resource that is sold out has a price."""
+    rows = []
+    for name in nodes:
+        node, used = outcome.nodes[name], outcome.resource_use(name)
+        rows += [
+            (name, kind, node.spot_resource_prices.get(kind, 0.0), has, used[kind] * has)
+            for kind, has in node.resources.items()
+            if has
+        ]
+    columns = ("node", "resource", "price", "has", "in replicas")
+    return [Table("Resources", columns, rows)] if rows else []
+
+
+def _replicas(plan: MarketPlan, outcome: Outcome) -> list[Table]:
+    """The services that have a replica, and then those that are told why they run nowhere."""
+    shaped = [
+        (
+            name,
+            ", ".join(f"{n:g} {kind}" for kind, n in shape.items() if n),
+            sum(plan.services[name].replicas.values()),
+            sum(plan.services[name].spot.values()),
+            service.vcpus,
+        )
+        for name, service in outcome.services.items()
+        if service.replica
+        and (shape := {"vCPUs": service.replica.vcpus, **service.replica.resources})
+    ]
+    idle = [(name, service.reason) for name, service in outcome.services.items() if service.reason]
+    columns = ("service", "each", "replicas", "vCPUs bought", "vCPUs usable")
+    shown = Table("Replicas", columns, shaped), Table("Not running", ("service", "reason"), idle)
+    return [table for table in shown if table.rows]
 
 
 def _services(

@@ -44,14 +44,14 @@ def replica_faults(scenario: MarketScenario, plan: MarketPlan, tolerance: float)
         bundle, replica = plan.services[service.id], service.replica
         if not (replica or service.requires or bundle.replicas):
             continue
-        faults = list(_count_faults(service, bundle))
+        faults, needed = list(_count_faults(service, bundle)), service.per_vcpu
         for node in (nodes[name] for name, vcpus in bundle.spot.items() if vcpus):
             if not service.requires.items() <= node.labels.items():
                 faults.append(f"holds node {node.id}, which lacks a label that it requires")
             if replica and replica.vcpus > node.vcpus:
                 faults.append(f"holds node {node.id}, which has too few vCPUs for one replica")
             for name, amount in replica.resources.items() if replica else ():
-                taken[node.id, name] += amount * bundle.replicas.get(node.id, 0)
+                taken[node.id, name] += amount * bundle.replicas.get(node.id, 0) * (name in needed)
                 if amount > node.amounts.get(name, 0.0):
                     faults.append(f"holds node {node.id}, with too little {name} for one replica")
         yield from (f"service {service.id} {fault}" for fault in faults)

@@ -10,7 +10,7 @@ from controlplane.mechanisms.offload.model import choice
 from controlplane.mechanisms.offload.model.placement import Edge
 from controlplane.mechanisms.offload.plan import MODES, Mode, OffloadPlan
 from controlplane.mechanisms.offload.problem import Demand
-from controlplane.mechanisms.offload.report import WHOLE_EDGE, by_node, node_vcpus
+from controlplane.mechanisms.offload.report import WHOLE_EDGE, by_node, edge_nodes
 from controlplane.mechanisms.offload.scenario import Application, OffloadScenario, User
 from controlplane.mechanisms.offload.solve import optimum
 from edgemarket.internal.schema import position_of
@@ -21,10 +21,10 @@ _NEIGHBOURING_FEES = 2
 def explain_node(
     scenario: OffloadScenario, plan: OffloadPlan, node_id: str, deadline: Deadline
 ) -> list[Table]:
-    position_of("node", node_id, node_vcpus(scenario) or [WHOLE_EDGE])
+    position_of("node", node_id, edge_nodes(scenario) or [WHOLE_EDGE])
     policy = scenario.offload
     running = [
-        (name, count, count * policy.vcpus_per_server, count * policy.edge_server_cost)
+        (name, count, count * policy.server_vcpus, count * policy.edge_server_cost)
         for name, servers in plan.applications.items()
         if (count := by_node(servers).get(node_id))
     ]
@@ -56,6 +56,7 @@ def explain_node(
             ("application", "servers", "vCPUs", "cost per hour"),
             running,
         ),
+        *_limits(scenario, node_id),
         Table(
             "Profit over the horizon, if planned again",
             ("with", "fee", "users offloading", "profit", "change", "status"),
@@ -107,7 +108,34 @@ def explain_service(scenario: OffloadScenario, plan: OffloadPlan, service_id: st
                 if (group := slacks_s[side])
             ],
         ),
+        *(_shortages(scenario, app) if servers.cloud_servers else ()),
     ]
+
+
+def _limits(scenario: OffloadScenario, node_id: str) -> list[Table]:
+    """How many servers each of a node's resources allows."""
+    policy = scenario.offload
+    each = {"vCPUs": policy.server_vcpus, **policy.server_resources}
+    return [
+        Table(
+            f"It holds no more for lack of {policy.scarcest_on(node)}",
+            ("resource", "has", "a server takes", "enough for"),
+            [
+                (name, {"vCPUs": node.vcpus, **(node.resources or {})}.get(name, 0), each[name], n)
+                for name, n in policy.room_on(node).items()
+            ],
+        )
+        for node in scenario.nodes
+        if node.id == node_id and policy.server_resources
+    ]
+
+
+def _shortages(scenario: OffloadScenario, app: Application) -> list[Table]:
+    policy = scenario.offload
+    if not (policy.server_resources and scenario.nodes):
+        return []
+    short = Counter(policy.scarcest_on(n) for n in scenario.nodes if n.id not in app.avoid_nodes)
+    return [Table("What limits its edge servers", ("short of", "nodes"), short.most_common())]
 
 
 def _reason(user: User, app: Application, fee: float, mode: Mode) -> str:
@@ -133,11 +161,8 @@ def _size(scenario: OffloadScenario, node_id: str) -> int:
 
 
 def _resized(scenario: OffloadScenario, node_id: str, servers: int) -> OffloadScenario:
-    vcpus = servers * scenario.offload.vcpus_per_server
-    nodes = tuple(
-        node.model_copy(update={"vcpus": vcpus}) if node.id == node_id else node
-        for node in scenario.nodes
-    )
+    resized = scenario.offload.node_for(node_id, servers)
+    nodes = tuple(resized if node.id == node_id else node for node in scenario.nodes)
     total = scenario.offload.servers_on_all(nodes) if nodes else servers
     policy = scenario.offload.model_copy(update={"edge_servers": total})
     return scenario.model_copy(update={"nodes": nodes, "offload": policy})

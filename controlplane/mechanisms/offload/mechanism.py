@@ -71,7 +71,12 @@ def _made_up_nodes(policy: OffloadPolicy, servers: int) -> tuple[OffloadNode, ..
     """A few nodes that share `servers` evenly."""
     count = min(servers, _MADE_UP_NODES)
     shares = ((servers + index) // count for index in reversed(range(count)))
+    nodes = (policy.node_for(f"edge-{n}", share) for n, share in enumerate(shares, start=1))
     return tuple(
-        OffloadNode(id=f"edge-{number}", vcpus=min(share * policy.vcpus_per_server, MAX_AMOUNT))
-        for number, share in enumerate(shares, start=1)
+        OffloadNode(
+            id=node.id,
+            vcpus=min(node.vcpus, MAX_AMOUNT),
+            resources=node.resources and {k: min(n, MAX_AMOUNT) for k, n in node.resources.items()},
+        )
+        for node in nodes
     )

@@ -5,7 +5,12 @@ from dataclasses import dataclass, field
 
 from controlplane.mechanisms.interface import Table
 from controlplane.mechanisms.offload.plan import MODES, OffloadPlan, Servers
-from controlplane.mechanisms.offload.scenario import MAX_COUNT, Application, OffloadScenario
+from controlplane.mechanisms.offload.scenario import (
+    MAX_COUNT,
+    Application,
+    OffloadNode,
+    OffloadScenario,
+)
 from controlplane.mechanisms.outcome import (
     Allocation,
     Gauge,
@@ -29,10 +34,10 @@ class _Tally:
     seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(MODES, 0.0))
 
 
-def node_vcpus(scenario: OffloadScenario) -> dict[str, float]:
+def edge_nodes(scenario: OffloadScenario) -> dict[str, OffloadNode]:
     if scenario.nodes or not scenario.edge_servers:
-        return {node.id: node.vcpus for node in scenario.nodes}
-    return {WHOLE_EDGE: scenario.edge_servers * scenario.offload.vcpus_per_server}
+        return {node.id: node for node in scenario.nodes}
+    return {WHOLE_EDGE: scenario.offload.node_for(WHOLE_EDGE, scenario.edge_servers)}
 
 
 def by_node(servers: Servers) -> dict[str, int]:
@@ -48,7 +53,10 @@ def outcome(scenario: OffloadScenario, plan: OffloadPlan) -> Outcome:
         tally.seconds[mode] += user.session_s
     cloud_servers = sum(servers.cloud_servers for servers in plan.applications.values())
     return Outcome(
-        nodes={name: NodeOutcome(True, vcpus) for name, vcpus in node_vcpus(scenario).items()},
+        nodes={
+            name: NodeOutcome(True, node.vcpus, resources=node.resources or {})
+            for name, node in edge_nodes(scenario).items()
+        },
         services={
             app.id: _service(scenario, plan, app, tallies[app.id]) for app in scenario.applications
         },
@@ -82,9 +90,10 @@ def _service(
         reason=servers.reason or "",
         allocations={
             node: Allocation(
-                posted_vcpus=count * policy.vcpus_per_server,
+                posted_vcpus=count * policy.server_vcpus,
                 placement_cost=count * policy.edge_server_cost,
                 replicas=count,
+                resources_per_vcpu=policy.replica.per_vcpu if policy.replica else {},
             )
             for node, count in by_node(servers).items()
         },
@@ -92,6 +101,7 @@ def _service(
         direct_quantity=(tally.seconds["local"] + offloaded_s) / policy.horizon_s,
         direct_cost=servers.cloud_servers * policy.cloud_server_cost,
         details={"servers": summary},
+        replica=policy.replica,
         measures=(
             Measure("Users", {mode: tally.users[mode] for mode in ("edge", "cloud", "local")}),
             Measure("Servers", {"edge": servers.edge_servers, "cloud": servers.cloud_servers}),
@@ -176,7 +186,12 @@ def tables(scenario: OffloadScenario, plan: OffloadPlan) -> list[Table]:
             )
             for node in scenario.nodes
         ]
-        shown.append(Table("Nodes", ("node", "servers", "in use", "runs"), rows))
+        table = Table("Nodes", ("node", "servers", "in use", "runs"), rows)
+        if scenario.offload.server_resources:
+            limits = map(scenario.offload.scarcest_on, scenario.nodes)
+            limited = [(*row, limit) for row, limit in zip(rows, limits, strict=True)]
+            table = Table(table.title, (*table.columns, "limited by"), limited)
+        shown.append(table)
     if refused := [(name, s.reason) for name, s in plan.applications.items() if not s.admitted]:
         shown.append(Table("Refused", ("application", "reason"), refused))
     if plan.fee_curve:

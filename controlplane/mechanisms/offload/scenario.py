@@ -9,6 +9,7 @@ from pydantic import Field
 from controlplane.mechanisms.admission import AdmissionPolicy, Applicant
 from controlplane.mechanisms.contents import Node, Part
 from controlplane.scenario.types import Scenario
+from edgemarket.internal.resources import Replica, Resources
 from edgemarket.internal.schema import (
     Amount,
     Count,
@@ -24,6 +25,7 @@ MAX_COUNT = 2**63 - 1
 
 class OffloadNode(Node):
     vcpus: Amount
+    resources: Resources | None = None
 
 
 class OffloadPolicy(AdmissionPolicy):
@@ -36,7 +38,10 @@ class OffloadPolicy(AdmissionPolicy):
     edge_server_cost: Amount
     cloud_server_cost: Amount
     horizon_s: Annotated[Amount, Field(ge=1)]
-    vcpus_per_server: Annotated[Amount, Field(ge=0.001)] = 1.0
+    vcpus_per_server: Annotated[Amount, Field(ge=0.001)] | None = None
+    """1 unless this or `replica` says otherwise."""
+    replica: Replica | None = None
+    """The shape of one edge server."""
     fee_curve_points: Annotated[Count, Field(le=1000)] = 0
     """At how many evenly spaced fees the plan also gives the best profit."""
 
@@ -44,13 +49,45 @@ class OffloadPolicy(AdmissionPolicy):
     def horizon_hours(self) -> float:
         return self.horizon_s / 3600
 
+    @property
+    def server_vcpus(self) -> float:
+        return self.replica.vcpus if self.replica else self.vcpus_per_server or 1.0
+
+    @property
+    def server_resources(self) -> dict[str, float]:
+        resources = self.replica.resources if self.replica else {}
+        return {name: amount for name, amount in resources.items() if amount}
+
+    def room_on(self, node: OffloadNode) -> dict[str, int]:
+        """How many servers the node's vCPUs allow, and each resource that a server needs."""
+        has = node.resources or {}
+        return {"vCPUs": _whole(node.vcpus / self.server_vcpus)} | {
+            name: _whole(has.get(name, 0.0) / each) for name, each in self.server_resources.items()
+        }
+
     def servers_on(self, node: OffloadNode) -> int:
-        """Whole servers only, though 0.3 vCPUs do hold three servers of 0.1."""
-        share = node.vcpus / self.vcpus_per_server
-        return round(share) if math.isclose(share, round(share), rel_tol=1e-15) else int(share)
+        return min(self.room_on(node).values())
+
+    def scarcest_on(self, node: OffloadNode) -> str:
+        """What the node would need more of to hold another server."""
+        room = self.room_on(node)
+        return " and ".join(name for name, count in room.items() if count == min(room.values()))
+
+    def node_for(self, node_id: str, servers: int) -> OffloadNode:
+        """A node that holds just so many servers."""
+        resources = {name: servers * each for name, each in self.server_resources.items()}
+        return OffloadNode.model_construct(
+            id=node_id, vcpus=servers * self.server_vcpus, resources=resources or None
+        )
 
     def servers_on_all(self, nodes: Iterable[OffloadNode]) -> int:
         return min(sum(map(self.servers_on, nodes)), MAX_COUNT)
+
+
+def _whole(share: float) -> int:
+    """Whole servers only, though 0.3 vCPUs do hold three servers of 0.1."""
+    share = min(share, MAX_COUNT)
+    return round(share) if math.isclose(share, round(share), rel_tol=1e-15) else int(share)
 
 
 class Application(Applicant):
@@ -139,6 +176,9 @@ class OffloadScenario(Scenario):
         policy = self.offload
         if policy.max_fee < policy.min_fee:
             yield Violation("max_fee", f"is below min_fee, {policy.min_fee}")
+        if policy.vcpus_per_server not in (None, policy.server_vcpus):
+            message = f"is {policy.vcpus_per_server}, but replica.vcpus is {policy.server_vcpus}"
+            yield Violation("vcpus_per_server", f"{message}; leave it out")
         if policy.edge_servers is None and not self.nodes:
             yield Violation("edge_servers", "is required when there are no nodes")
         elif policy.edge_servers not in (None, self.edge_servers):

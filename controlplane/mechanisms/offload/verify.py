@@ -126,12 +126,16 @@ def _capacity_faults(scenario: OffloadScenario, plan: OffloadPlan) -> Iterator[s
         for name in app.avoid_nodes:
             if servers.nodes.get(name):
                 yield f"application {app.id!r} runs on node {name!r}, which it avoids"
-    room = {node.id: scenario.offload.servers_on(node) for node in scenario.nodes}
+    policy, nodes = scenario.offload, {node.id: node for node in scenario.nodes}
     for name, count in on_node.items():
-        if name not in room:
+        if name not in nodes:
             yield f"node {name!r} is unknown"
-        elif count > room[name]:
-            yield f"node {name!r} runs {count} servers, and has room for {room[name]}"
+            continue
+        if count > (room := policy.room_on(nodes[name])["vCPUs"]):
+            yield f"node {name!r} runs {count} servers, and has room for {room}"
+        for kind, each in policy.server_resources.items():
+            if count * each > (has := (nodes[name].resources or {}).get(kind, 0)) * (1 + 1e-12):
+                yield f"the servers on node {name!r} take {count * each:g} of {has:g} {kind}"
 
 
 def _payments(scenario: OffloadScenario, plan: OffloadPlan) -> dict[str, float]:

@@ -122,4 +122,4 @@ def spread_out(groups: Indices, amounts: Floats, parts: Indices) -> Floats:
     for capped in range(int(parts.max())):
         rest = totals(groups, amounts * (rank >= capped), count)[groups]
         np.minimum(limit, rest / np.maximum(parts - capped, 1), out=limit, where=parts > capped)
-    return np.minimum(amounts, limit, out=limit)
+    return np.asarray(np.minimum(amounts, limit))

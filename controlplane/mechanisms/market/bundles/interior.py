@@ -9,6 +9,7 @@ from controlplane.mechanisms.market.bundles.rough import opening_premiums, soft_
 
 _ROOM = 0.3  # How far inside its bounds the first point lies. Less trusts the guess more.
 _TO_THE_EDGE = 0.995  # How much of the way to a bound one step may go.
+_SHORT = 0.1  # A shorter step is stuck near a bound, so one back to the path replaces it.
 _FIRM = 1e-8  # The finish's slope for a price held at 0. Less converges sooner, but rounds worse.
 _FINISH_STEPS = 8
 _NOISE = 1e-13  # An amount or a price this small, beside its first guess, is rounding error.
@@ -38,14 +39,19 @@ class Path:
             newton = Newton(self._conditions, point, point.prices / point.amounts)
         except np.linalg.LinAlgError:
             return False
-        products = np.append(np.zeros(len(self._weights)), self._conditions.market.pairs.budgets)
+        budgets = self._conditions.market.pairs.budgets
+        products = np.append(np.zeros(len(self._weights)), budgets)
         trial = newton.step(products / point.amounts - point.prices)
         length = _longest(point, trial)
         centring = min(1.0, self._gap(point.moved(trial, length)) / self.gap) ** 2
         products[either] = centring * self.gap * self._weights
         products -= length * trial.amounts * trial.prices
         step = newton.step(products / point.amounts - point.prices)
-        after = point.moved(step, _TO_THE_EDGE * _longest(point, step))
+        if (length := _longest(point, step)) < _SHORT:
+            products[either], products[self._conditions.utility] = self.gap * self._weights, budgets
+            step = newton.step(products / point.amounts - point.prices)
+            length = 0.8 * _longest(point, step)
+        after = point.moved(step, _TO_THE_EDGE * length)
         if not (0 < (gap := self._gap(after)) < np.inf and np.isfinite(after.prices).all()):
             return False
         self._before, self._point, self.gap = point, after, gap
@@ -80,9 +86,11 @@ class Path:
                 conditions.split(np.where(positive & (amounts > _NOISE), point.amounts, 0)).trade,
                 finished=True,
             )
-            if (residual := conditions.market.residual(sale)) <= least:
+            residual = conditions.market.residual(sale)
+            stalled = best is not None and residual > least / 2
+            if residual <= least:
                 best, least = sale, residual
-            if least <= 10 * _NOISE or not (point.amounts[utility] > 0).all():
+            if stalled or least <= 10 * _NOISE or not (point.amounts[utility] > 0).all():
                 break
             positive ^= np.where(positive, amounts, prices) < -_NOISE
         return best

@@ -4,13 +4,14 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.bundles.arrays import BundleMarket
+from controlplane.mechanisms.market.bundles.arrays import BundleMarket, spread_out
 from controlplane.mechanisms.market.model.pairs import FREE
 from controlplane.mechanisms.market.model.rationing import opening_bids
 
-_STAGES = ((0.2, 8), (0.08, 12), (0.03, 25))
+_STAGES = ((0.3, 10), (0.1, 15), (0.04, 25), (0.02, 30), (0.012, 40))
 """Each softness, with its steps. More steps leave fewer pairs in doubt, but take longer."""
-_REACH = 7.0  # A stage drops the pairs this many softnesses off the best, for the stages after it.
+_REACH = 5.0  # A stage ignores the pairs this many softnesses off the best. Fewer is rougher.
+_MOMENTUM = 0.9
 _RESPONSES = 300  # Rounds of proportional response. The finish makes up for what they leave.
 
 
@@ -20,33 +21,42 @@ def opening_premiums(market: BundleMarket) -> Floats:
     return money[market.stock_node] / np.bincount(market.stock_node)[market.stock_node]
 
 
+def ample_premiums(market: BundleMarket) -> Floats:
+    """No stock can cost more than the budgets of all who could buy it."""
+    return market.pairs.per_node(market.pairs.each_pair(market.pairs.budgets))[market.stock_node]
+
+
 def soft_demand(market: BundleMarket, premiums: Floats, softness: float) -> Floats:
-    """What each pair trades if buyers share money by (value for money) ** (1 / softness)."""
+    """What each pair trades if buyers take value in proportion to rate ** (−1 / softness)."""
     pairs, rates = market.pairs, market.rates(premiums) + FREE
     best, highest = market.best_rates(rates)
-    shares = np.minimum(pairs.each_pair(highest) / rates, 1.0)
-    shares = np.exp(np.maximum(np.log(shares) / softness, -60.0))
+    shares = np.exp(np.clip(np.log(pairs.each_pair(highest) / rates) / softness, -60.0, 10.0))
+    if len(spread := market.spread_pairs):
+        buyers = pairs.buyer[spread]
+        shares[spread] = spread_out(buyers, shares[spread], market.min_nodes[buyers])
     total = pairs.per_buyer(shares)
+    value = pairs.budgets * total / pairs.per_buyer(shares * rates)
     if pairs.keeps_money:
-        total += np.minimum(best / pairs.max_rates, 1e3) ** min(1 / softness, 50.0)
-    shares *= pairs.each_pair(np.minimum(pairs.budgets, pairs.max_values * best) / total)
-    return shares / rates
+        keeping = np.log(best / pairs.max_rates + FREE) / softness
+        value /= 1 + np.exp(np.clip(keeping, -60.0, 60.0))
+    return shares * pairs.each_pair(np.minimum(value, pairs.max_values) / total)
 
 
 def rough_premiums(market: BundleMarket, deadline: Deadline) -> Floats:
-    """Moves each price towards its demand, in steps that grow while they keep their direction."""
-    premiums = opening_premiums(market)
-    lowest = 1e-6 * premiums
-    for softness, steps in _STAGES:
-        gain, last = np.full(len(premiums), softness), np.zeros(len(premiums))
+    """Moves each price towards its demand, gathering speed while it keeps its direction."""
+    premiums, part = opening_premiums(market), market
+    lowest = 1e-4 * premiums
+    for stage, (softness, steps) in enumerate(_STAGES):
+        if stage:
+            part = market.only(near_best(market, premiums, np.exp(_REACH * softness)))
+        speed = np.zeros(len(premiums))
         for _ in range(steps):
             if deadline.expired():
                 return premiums
-            demand = market.taken_by @ soft_demand(market, premiums, softness)
+            demand = part.taken_by @ soft_demand(part, premiums, softness)
             excess = np.log(np.clip(demand, 0.05, 20.0))
-            gain = np.clip(gain * np.where(excess * last > 0, 1.4, 0.6), softness, 2.0)
-            premiums, last = np.maximum(premiums * np.exp(gain * excess), lowest), excess
-        market = market.only(near_best(market, premiums, np.exp(_REACH * softness / 2)))
+            speed = np.clip(_MOMENTUM * speed * (speed * excess > 0) + softness * excess, -1, 1)
+            premiums = np.maximum(premiums * np.exp(speed), lowest)
     return premiums
 
 

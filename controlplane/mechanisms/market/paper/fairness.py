@@ -11,6 +11,7 @@ from scipy import sparse
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.market.model.pairs import MarketArrays, totals
+from controlplane.mechanisms.market.paper.bundle_values import BundleValues
 from controlplane.mechanisms.market.plan import MarketPlan
 from controlplane.mechanisms.market.problem import declared_arrays, entries
 from controlplane.mechanisms.market.scenario import NEGLIGIBLE, MarketScenario
@@ -50,12 +51,15 @@ def fairness(scenario: MarketScenario, plan: MarketPlan) -> dict[str, Fairness]:
     value = totals(
         market.buyer[pairs[own]], market.value[pairs[own]] * vcpus[own], len(market.budgets)
     )
-    per_money = sparse.csr_array(
-        (vcpus / np.maximum(budgets, NEGLIGIBLE)[holders], (holders, nodes)),
-        shape=(len(counts), len(market.vcpus)),
-    )
-    envied = market.budgets * _best_bundles(market, per_money, value / market.budgets)
-    everything = market.per_buyer(market.value * market.vcpus[market.node])
+    per_money = vcpus / np.maximum(budgets, NEGLIGIBLE)[holders]
+    if scenario.sells_bundles:
+        bundles = BundleValues(scenario, market)
+        envied = market.budgets * bundles.of_best_holding(holders, nodes, per_money)
+        everything = bundles.of_everything()
+    else:
+        held = sparse.csr_array((per_money, (holders, nodes)), (len(counts), len(market.vcpus)))
+        envied = market.budgets * _best_bundles(market, held, value / market.budgets)
+        everything = market.per_buyer(market.value * market.vcpus[market.node])
     share = market.budgets / budgets.sum()
 
     def against(other: Floats) -> list[float]:

@@ -57,6 +57,7 @@ class BiddingRounds:
         self._closed = {name: eligibility.closed(s) for name, s in self._bidders.items()}
         self._sells_bundles = scenario.sells_bundles
         self._resources = {node.id: node.resources or {} for node in scenario.nodes}
+        self._announced: dict[str, float] = {}
         self._resource_prices: dict[str, dict[str, float]] = {}
         self._spend: dict[str, dict[str, float]] = {name: {} for name in self._bidders}
         for name, bids in fixed_spending(scenario).items():
