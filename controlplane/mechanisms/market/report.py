@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from controlplane.mechanisms.interface import Table
-from controlplane.mechanisms.market.plan import CAVEATS, MarketPlan
-from controlplane.mechanisms.market.scenario import MarketScenario
+from controlplane.mechanisms.market.plan import CAVEATS, Bundle, MarketPlan
+from controlplane.mechanisms.market.scenario import MarketScenario, MarketService
 from controlplane.mechanisms.outcome import Allocation, NodeOutcome, Outcome, ServiceOutcome
 
 if TYPE_CHECKING:
@@ -22,21 +22,37 @@ def outcome(scenario: MarketScenario, plan: MarketPlan) -> Outcome:
             vcpus=node.vcpus,
             spot_price=plan.nodes[node.id].spot_price,
             cost_per_vcpu=node.reserve_price,
+            resources=node.resources or {},
+            spot_resource_prices=plan.nodes[node.id].resource_prices,
         )
         for node in scenario.nodes
     }
     services = {
-        name: ServiceOutcome(
+        service.id: ServiceOutcome(
             admitted=True,
-            allocations={
-                node: Allocation(spot_vcpus=vcpus)
-                for node, vcpus in bundle.spot.items()
-                if vcpus > 0
-            },
+            reason=plan.services[service.id].reason,
+            allocations=allocations(service, plan.services[service.id]),
+            replica=service.replica,
         )
-        for name, bundle in plan.services.items()
+        for service in scenario.services
     }
     return Outcome(nodes, services)
+
+
+def allocations(service: MarketService, bundle: Bundle) -> dict[str, Allocation]:
+    """What it bought, up to what its replicas can use."""
+    bought = {node: vcpus for node, vcpus in bundle.spot.items() if vcpus > 0}
+    if not service.replica:
+        return {node: Allocation(spot_vcpus=vcpus) for node, vcpus in bought.items()}
+    return {
+        node: Allocation(
+            spot_vcpus=min(vcpus, count * service.replica.vcpus),
+            replicas=count,
+            resources_per_vcpu=service.per_vcpu,
+        )
+        for node, vcpus in bought.items()
+        if (count := bundle.replicas.get(node))
+    }
 
 
 def _scores(scenario: MarketScenario, plan: MarketPlan) -> Scores:
@@ -51,7 +67,9 @@ def tables(scenario: MarketScenario, plan: MarketPlan) -> list[Table]:
     return [
         *caveat(plan),
         _nodes(result),
+        *resources(result, result.nodes),
         _services(scenario, plan, result, scores),
+        *_replicas(plan, result),
         *([Table("Fairness", columns, _worst(scenario, scores))] if scores else []),
     ]
 
@@ -89,6 +107,40 @@ def _nodes(outcome: Outcome) -> Table:
         for name, node in outcome.nodes.items()
     ]
     return Table("Nodes", ("node", "price", "reserve", "vCPUs", "sold", "buyers"), rows)
+
+
+def resources(outcome: Outcome, nodes: Iterable[str]) -> list[Table]:
+    """What these nodes have beside vCPUs. Only a resource that is sold out has a price."""
+    rows = []
+    for name in nodes:
+        node, used = outcome.nodes[name], outcome.resource_use(name)
+        rows += [
+            (name, kind, node.spot_resource_prices.get(kind, 0.0), has, used[kind] * has)
+            for kind, has in node.resources.items()
+            if has
+        ]
+    columns = ("node", "resource", "price", "has", "in replicas")
+    return [Table("Resources", columns, rows)] if rows else []
+
+
+def _replicas(plan: MarketPlan, outcome: Outcome) -> list[Table]:
+    """The services that have a replica, and then those that are told why they run nowhere."""
+    shaped = [
+        (
+            name,
+            ", ".join(f"{n:g} {kind}" for kind, n in shape.items() if n),
+            sum(plan.services[name].replicas.values()),
+            sum(plan.services[name].spot.values()),
+            service.vcpus,
+        )
+        for name, service in outcome.services.items()
+        if service.replica
+        and (shape := {"vCPUs": service.replica.vcpus, **service.replica.resources})
+    ]
+    idle = [(name, service.reason) for name, service in outcome.services.items() if service.reason]
+    columns = ("service", "each", "replicas", "vCPUs bought", "vCPUs usable")
+    shown = Table("Replicas", columns, shaped), Table("Not running", ("service", "reason"), idle)
+    return [table for table in shown if table.rows]
 
 
 def _services(
