@@ -1,6 +1,7 @@
 """What a service runs, as both the controller and the agent check it."""
 
 import hashlib
+import json
 from functools import cached_property
 from typing import Annotated, Self
 
@@ -33,4 +34,5 @@ class Workload(Model):
     @cached_property
     def revision(self) -> str:
         """A short name that differs between versions."""
-        return hashlib.sha256(self.model_dump_json(exclude_defaults=True).encode()).hexdigest()[:12]
+        text = json.dumps(self.model_dump(exclude_defaults=True), sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:12]

@@ -78,7 +78,7 @@ class Simulation:
             self.pool.tick()
             if self.pool.timer.due_at <= self.clock.now():
                 await self.pool.run_epoch()
-                assert not self.pool.error
+                assert not self.pool.error, self.pool.error
                 self._report(only_news=True)
 
     def _report(self, only_news=False):

@@ -29,6 +29,9 @@ class Version(Workload):
 
     replica: Replica | None = None
 
+    def __hash__(self) -> int:
+        return hash(self.revision)
+
     def workload(self) -> dict[str, Any]:
         """As an order gives it."""
         return self.model_dump(exclude_defaults=True, exclude={"replica"})
