@@ -5,8 +5,9 @@ import time
 import pytest
 
 from edgemarket import CallError, Workload
+from edgemarket.v1.operator_pb2 import GetPlanRequest
 from tests.e2e.test_workloads import process_agent, with_workload
-from tests.support.pools import bidder, market_pool
+from tests.support.pools import bidder, buyer, market_pool, pricing_pool
 from tests.support.processes import Agent, Controller, run_cli
 from tests.support.waiting import first, until
 
@@ -54,3 +55,29 @@ def test_a_cap_and_an_expiry_from_a_file(tmp_path):
         renewed.expire_time.seconds = round(time.time()) + 2
         client.update_service(renewed, ["expire_time", "spending_cap"])
         first(watch, lambda placement: "expired" in placement.reason)
+
+
+def test_a_watcher_hears_of_a_price_change_before_it_is_charged(tmp_path):
+    pool = pricing_pool(terms={"price_notice_s": 2})
+    pool["scenario"]["pricing"]["price_review_s"] = 4
+    with (
+        Controller(tmp_path / "controller", [pool], version=2) as controller,
+        Agent(tmp_path / "n1", controller.mqtt, "n1", vcpus=100),
+        controller.client() as client,
+    ):
+        controller.wait_until_settled(planned_nodes=1)
+        thrifty = buyer("thrifty", east=50)
+        thrifty.delay_penalty = 0.0002
+        client.put_service(thrifty)
+        watch = client.watch_prices()
+        first(watch, lambda prices: prices.nodes["n1"].price == 0.02)
+        client.put_service(buyer("keen", east=90))
+        news = first(watch, lambda p: p.nodes["n1"].next_price or p.nodes["n1"].price != 0.02)
+        assert (news.nodes["n1"].price, news.nodes["n1"].next_price) == (0.02, 0.04)
+        changed = first(watch, lambda prices: prices.nodes["n1"].price == 0.04)
+        epoch = controller.call(GetPlanRequest(epoch=changed.epoch)).epoch
+        assert epoch.time.ToMicroseconds() >= news.change_time.ToMicroseconds()
+
+        remote = ("--server", controller.grpc)
+        assert "posted until" in run_cli("review-prices", "--notice", 60, *remote).stdout
+        assert "notice_s" in run_cli("review-prices", "--notice", -1, *remote, status=2).stderr

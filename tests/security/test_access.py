@@ -61,6 +61,7 @@ RPCS = [
     (VIEWER, operator.ListEpochsRequest(**SPOT)),
     (VIEWER, operator.GetPlanRequest(**SPOT)),
     (OPERATOR, operator.TriggerEpochRequest(**SPOT)),
+    (OPERATOR, operator.ReviewPricesRequest(**SPOT)),
     (OPERATOR, operator.DryRunRequest(**SPOT)),
     (VIEWER, operator.GetLedgerRequest(**SPOT)),
     (VIEWER, operator.ListInvoicesRequest(**SPOT)),
@@ -136,8 +137,9 @@ def test_each_rpc_as_each_caller(world, path):
         assert world.attempt(request, secrets[name])[0] == code, name
     assert last_change(world) == before
 
-    # The node's agent is connected and the service has one version. The caller is checked first.
-    wanted = "FAILED_PRECONDITION" if path.endswith(("/RemoveNode", "/RollBackService")) else "OK"
+    # These three do not apply to the pool as it is, which is checked after the caller is.
+    untimely = ("/RemoveNode", "/RollBackService", "/ReviewPrices")
+    wanted = "FAILED_PRECONDITION" if path.endswith(untimely) else "OK"
     for name in allowed:
         if path.endswith("/BidPrivately"):
             world.call(put_service("spot", PRIVATE))
