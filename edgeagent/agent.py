@@ -11,11 +11,13 @@ from typing import NoReturn
 import aiomqtt
 
 from edgeagent import desired
+from edgeagent.assignments import wishes_of
 from edgeagent.config import AgentConfig
 from edgeagent.drivers.interface import Driver
 from edgeagent.forwarding import ForwardingError, ForwardingTable
 from edgeagent.probes import Probe
-from edgeagent.reconciler import MAX_MESSAGE_LENGTH, Reconciler
+from edgeagent.reconciling.reconciler import Reconciler
+from edgeagent.reports import add_statuses, shortened
 from edgemarket.internal import mqtt, topics
 from edgemarket.internal.backoff import Backoff
 from edgemarket.internal.schema import InputError
@@ -54,6 +56,8 @@ class Agent:
             self._newest = self._saved = stored
             self._arrived.set()
         else:
+            if self._file.former_name():  # What runs was assigned to another id or pool.
+                self._reconciler.desire([])
             self._resumed.set()
         # The client id is the instance's, so two agents with one node id do not evict each other.
         identifier = f"agent{self._instance}"
@@ -94,7 +98,7 @@ class Agent:
         try:
             state = desired.decode(payload)
         except InputError as error:
-            self._refusal = str(error)[:MAX_MESSAGE_LENGTH]
+            self._refusal = shortened(str(error))
             log.warning("refused a desired state", extra={"error": self._refusal})
             self._report_due.set()
             return
@@ -125,7 +129,7 @@ class Agent:
                 self._saved = state
         except OSError as error:
             failures.append(f"the desired state will not survive a reboot: {error}")
-        self._reconciler.desire(desired.specs_of(state))
+        self._reconciler.desire(wishes_of(state))
         try:
             await self._table.write(state)
             try:
@@ -134,7 +138,7 @@ class Agent:
                 self._applied_sequence = state.sequence
         except ForwardingError as error:
             failures.append(str(error))
-        self._failure = "; ".join(failures)[:MAX_MESSAGE_LENGTH]
+        self._failure = shortened("; ".join(failures))
         self._resumed.set()
         self._report_due.set()
         fields = {"sequence": state.sequence, "assignments": len(state.assignments)}
@@ -147,7 +151,7 @@ class Agent:
     async def _keep_reporting(self, client: aiomqtt.Client) -> None:
         # An earlier report would show a node that has just restarted as empty.
         await self._resumed.wait()
-        await self._reconciler.observed.wait()
+        await self._reconciler.informed()
         while True:
             self._report_due.clear()
             payload = self._report().SerializeToString()
@@ -161,7 +165,7 @@ class Agent:
         self._counter += 1
         workloads = self._reconciler.statuses()
         reading = self._probe.read(sum(workload.load_vcpus for workload in workloads))
-        return Report(
+        report = Report(
             instance=self._instance,
             connection=self._connection,
             counter=self._counter,
@@ -174,7 +178,10 @@ class Agent:
             applied_sequence=self._applied_sequence,
             error=self._refusal or self._failure,
             driver=self._driver.name,
-            workloads=workloads,
+            rolls_updates=True,
+            driver_error=shortened(self._reconciler.driver_error),
             max_gbps=self._config.max_gbps if reading.max_gbps is None else reading.max_gbps,
             ingress_gbps=reading.ingress_gbps,
         )
+        add_statuses(report, workloads)
+        return report

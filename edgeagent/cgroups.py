@@ -17,10 +17,13 @@ class CpuGroup:
 
     def __init__(self, membership: Path = Path("/proc/self/cgroup"), mount: Path = MOUNT) -> None:
         self._mount = mount
-        self._paths: dict[str, Path] = {}
-        for line in _read(membership).splitlines():
-            _, controllers, path = line.split(":", 2)
-            self._paths |= dict.fromkeys(controllers.split(","), Path(path.lstrip("/")))
+        self._paths = _paths(_read(membership))
+        self._limited: Path | None = None
+
+    def covers(self, membership: str) -> bool:
+        """Whether a process with this /proc/PID/cgroup is under the quota that `limit` found."""
+        path = _paths(membership).get("cpu" if "cpu" in self._paths else "")
+        return bool(path and self._limited and path.is_relative_to(self._limited))
 
     def limit(self) -> tuple[float, float] | None:
         """The quota in vCPUs and the CPU seconds used under it, or None without a quota."""
@@ -33,8 +36,8 @@ class CpuGroup:
         limited = [(quota, path) for quota, path in groups if quota is not None]
         if not limited:
             return None
-        quota, path = min(limited)
-        return quota, _used_s(self._mount, path, version_1)
+        quota, self._limited = min(limited)
+        return quota, _used_s(self._mount, self._limited, version_1)
 
     def _quota(self, path: Path, version_1: bool) -> float | None:
         if version_1:
@@ -90,6 +93,15 @@ class WorkloadGroup:
         for folder in self._folders:
             with contextlib.suppress(OSError):
                 folder.rmdir()
+
+
+def _paths(membership: str) -> dict[str, Path]:
+    """A process's group under each controller."""
+    paths: dict[str, Path] = {}
+    for line in membership.splitlines():
+        _, controllers, path = line.split(":", 2)
+        paths |= dict.fromkeys(controllers.split(","), Path(path.lstrip("/")))
+    return paths
 
 
 def _used_s(mount: Path, path: Path, version_1: bool) -> float:

@@ -14,6 +14,8 @@ from edgemarket.internal.schema import Amount, Id, Model, Number, Text, Version,
 from edgemarket.internal.settings import ConfigPath, LogSettings, MqttSettings, Seconds
 
 _MAX_SOCKET_BYTES = 107
+_MAX_LABELS = 100
+"""The controller refuses a report with more."""
 
 
 def _host(text: str) -> str:
@@ -120,7 +122,7 @@ class AgentConfig(Model):
     id: Id
     pool: Id
     site: Id | None = None
-    labels: dict[Text, Text] = {}
+    labels: Annotated[dict[Text, Text], Field(max_length=_MAX_LABELS)] = {}
     address: Annotated[str, Field(max_length=253), AfterValidator(_host)] = "127.0.0.1"
     """The host name or IP address at which clients reach this node's workloads."""
     max_vcpus: Amount | None = None

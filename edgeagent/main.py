@@ -1,14 +1,18 @@
 """The `edgeagent` command, and the assembly of an agent from its config."""
 
 import argparse
+import asyncio
 import sys
 from pathlib import Path
 
 from edgeagent.agent import Agent
 from edgeagent.config import AgentConfig
+from edgeagent.desired import StateFile
+from edgeagent.drivers.claims import Claims
 from edgeagent.drivers.interface import Driver
 from edgeagent.drivers.process import ProcessDriver
 from edgeagent.drivers.simulated import SimulatedDriver
+from edgeagent.leftovers import clear_leftovers
 from edgeagent.probes import HostProbe, IngressMeter, Probe, SimulatedProbe
 from edgemarket.internal.files import exclusive_folder
 from edgemarket.internal.logs import configure_logs
@@ -19,31 +23,33 @@ from edgemarket.internal.tasks import run_until_signal
 
 async def run_agent(config: AgentConfig) -> None:
     with exclusive_folder(config.state_dir, "state_dir"):
-        probe = _probe(config)
-        driver = _driver(config)
+        claims = Claims(config, StateFile(config.state_dir, config.pool, config.id).former_name())
+        driver = _driver(config, claims)
+        clearing = asyncio.create_task(clear_leftovers(config, claims))
         try:
-            await Agent(config, driver, probe).run()
+            await Agent(config, driver, _probe(config, driver)).run()
         finally:
-            await driver.close()
+            clearing.cancel()
+            await asyncio.gather(clearing, driver.close(), return_exceptions=True)
 
 
-def _driver(config: AgentConfig) -> Driver:
-    if config.container:
+def _driver(config: AgentConfig, claims: Claims) -> Driver:
+    if config.container and claims.current:
         # Imported here, since its HTTP client costs 9 MB that the other drivers do not need.
         from edgeagent.drivers.container import ContainerDriver
 
-        return ContainerDriver(config, config.container)
+        return ContainerDriver(config, config.container, claims.current)
     if config.process:
         return ProcessDriver(config, config.process)
     return SimulatedDriver(config.id, config.simulated.busy if config.simulated else 0.0)
 
 
-def _probe(config: AgentConfig) -> Probe:
+def _probe(config: AgentConfig, driver: Driver) -> Probe:
     if config.simulated:
         return SimulatedProbe(config.simulated)
     interface = config.forwarding.interface
     ingress = IngressMeter(interface) if interface else None
-    return HostProbe(config.state_dir, config.max_vcpus, config.storage_gb, ingress=ingress)
+    return HostProbe(driver, config.state_dir, config.max_vcpus, config.storage_gb, ingress=ingress)
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """What the node has, and how much of it is in use."""
 
+import contextlib
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,8 +8,10 @@ from typing import Protocol
 
 import psutil
 
+from edgeagent.background import LowPriorityWork
 from edgeagent.cgroups import CpuGroup
 from edgeagent.config import SimulatedNode
+from edgeagent.drivers.interface import Driver
 from edgemarket.internal.schema import InputError, suggestion
 
 _SHORTEST_SAMPLE_S = 1.0
@@ -79,12 +82,14 @@ class HostProbe:
 
     def __init__(
         self,
+        driver: Driver,
         disk: Path,
         max_vcpus: float | None = None,
         storage_gb: float | None = None,
         group: CpuGroup | None = None,
         ingress: IngressMeter | None = None,
     ) -> None:
+        self._driver = driver
         self._disk = disk
         self._max_vcpus = max_vcpus
         self._storage_gb = storage_gb
@@ -92,6 +97,10 @@ class HostProbe:
         self._ingress = ingress
         self._vcpus = 0.0
         self._cpu = Rate()
+        self._low_priority = LowPriorityWork()
+        self._niced_s: float | None = None
+        self._background_s = 0.0
+        self._room_gb = 0.0
         self.read(0.0)
 
     def read(self, workload_vcpus: float) -> Reading:
@@ -103,21 +112,36 @@ class HostProbe:
         offered = self._vcpus if self._max_vcpus is None else min(self._vcpus, self._max_vcpus)
         # Other things use the CPUs that are held back before they use any that are on offer.
         others = max(0.0, self._cpu.per_s - workload_vcpus - (self._vcpus - offered))
-        storage_gb = self._storage_gb
-        if storage_gb is None:
-            storage_gb = psutil.disk_usage(str(self._disk)).free / 1e9
+        storage_gb = self._measure_room() if self._storage_gb is None else self._storage_gb
         load_vcpus = min(offered, workload_vcpus + others)
         ingress_gbps = self._ingress.gbps() if self._ingress else None
         return Reading(offered, storage_gb, load_vcpus, ingress_gbps=ingress_gbps)
 
+    def _measure_room(self) -> float:
+        """The free space, and that of the workloads' images, which the controller counts itself."""
+        with contextlib.suppress(OSError):
+            disk = psutil.disk_usage(str(self._disk))
+            room_gb = min(disk.total / 1e9, disk.free / 1e9 + self._driver.images_gb)
+            self._room_gb = max(room_gb, self._room_gb) if self._driver.is_fetching else room_gb
+        return self._room_gb
+
     def _sample(self) -> tuple[float, float]:
-        """The capacity, and the CPU seconds used of it so far."""
+        """The capacity, and the CPU seconds used of it so far by all but background work."""
         times = psutil.cpu_times(percpu=True)
         process = psutil.Process()
         allowed = process.cpu_affinity() if hasattr(process, "cpu_affinity") else range(len(times))
+        spells = [spell for spell in self._low_priority.scan() if spell.cpu in allowed]
+        others = [s for s in spells if not self._driver.owns(s.session, s.cgroups)]
         limit = self._group.limit()
         if limit and limit[0] < len(allowed):
-            return limit
+            self._background_s += sum(s.seconds for s in others if self._group.covers(s.cgroups))
+            self._niced_s = None
+            return limit[0], limit[1] - self._background_s
         mine = [times[cpu] for cpu in allowed if cpu < len(times)]
+        last_niced_s, self._niced_s = self._niced_s, sum(getattr(c, "nice", 0.0) for c in mine)
+        if last_niced_s is not None:  # The total also has processes that no scan has seen.
+            unseen_s = self._niced_s - last_niced_s - sum(spell.niced_s for spell in spells)
+            self._background_s += max(0.0, unseen_s + sum(spell.seconds for spell in others))
         busy = ("user", "nice", "system", "irq", "softirq")
-        return float(len(allowed)), sum(getattr(cpu, kind, 0.0) for cpu in mine for kind in busy)
+        used_s = sum(getattr(cpu, kind, 0.0) for cpu in mine for kind in busy)
+        return float(len(allowed)), used_s - self._background_s

@@ -1,4 +1,4 @@
-"""Reads the agent's own state files, which may be damaged or come from another release."""
+"""The agent's own state files, which may be damaged or come from another release."""
 
 import json
 import logging
@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from edgemarket.internal.files import write_atomically
 from edgemarket.internal.schema import InputError
 
 log = logging.getLogger(__name__)
@@ -40,3 +41,11 @@ def read_stored(
         return None
     message = f"is {document[wrong]!r}, and this agent needs {header[wrong]!r}"
     raise InputError.of(wrong, message, str(path))
+
+
+def write_stored(path: Path, document: Mapping[str, object]) -> None:
+    """For a file that the agent can run without, as it must when the disk is full."""
+    try:
+        write_atomically(path, json.dumps(document).encode())
+    except OSError as error:
+        log.error("cannot write a state file", extra={"path": str(path), "error": error.strerror})

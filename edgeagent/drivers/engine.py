@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import aiohttp
 
 from edgeagent.cgroups import PERIOD_US, quota_us
-from edgeagent.drivers.interface import DriverError, NodeError
+from edgeagent.drivers.interface import DriverError, Limits, NodeError
 
 _PREFERRED_API = (1, 44)
 _QUERY_TIMEOUT_S = 10.0
@@ -21,6 +22,15 @@ class NotFoundError(DriverError):
     """The engine has no such container, image or endpoint."""
 
 
+def resources(limits: Limits) -> dict[str, int]:
+    """The limits as the engine takes them, for a new container or a running one."""
+    return {"CpuQuota": quota_us(limits.vcpus), "CpuPeriod": PERIOD_US}
+
+
+def bare_id(image_id: str) -> str:
+    return image_id.removeprefix("sha256:")
+
+
 class Engine:
     def __init__(self, socket: Path) -> None:
         self._socket = socket
@@ -29,37 +39,42 @@ class Engine:
             connector=aiohttp.UnixConnector(str(socket), force_close=True, limit=0),
         )
         self._prefix = ""
+        self._socket_id: tuple[int, int] | None = None
+        self._was_cut_off = False
 
     async def close(self) -> None:
         await self._session.close()
 
     async def containers(self, label: str) -> list[dict[str, Any]]:
+        """Fails once after a restart of the engine, even one that fell between two calls."""
         query = {"all": "true", "filters": json.dumps({"label": [label]})}
-        return list(await self._call("GET", "/containers/json", query) or ())
+        listed = list(await self._call("GET", "/containers/json", query) or ())
+        before, was_cut_off, self._was_cut_off = self._socket_id, self._was_cut_off, False
+        with contextlib.suppress(OSError):
+            stat = self._socket.stat()
+            self._socket_id = stat.st_ino, stat.st_mtime_ns
+        if was_cut_off or before not in (None, self._socket_id):
+            raise NodeError(f"the container engine at {self._socket} has restarted")
+        return listed
 
-    async def create(self, name: str, body: dict[str, Any]) -> tuple[str, list[str]]:
-        """The container's id, and the engine's warnings. The image is pulled if it is absent."""
-        try:
-            reply = await self._call("POST", "/containers/create", {"name": name}, body)
-        except NotFoundError:
-            await self._pull(body["Image"])
-            reply = await self._call("POST", "/containers/create", {"name": name}, body)
-        return reply["Id"], reply.get("Warnings") or []
+    async def create(self, name: str, body: dict[str, Any]) -> tuple[str, str]:
+        """The container's id, and the engine's word if it does not enforce the limits."""
+        reply = await self._call("POST", "/containers/create", {"name": name}, body)
+        return reply["Id"], _about_limits(reply)
 
     async def start(self, container: str) -> None:
         await self._call("POST", f"/containers/{container}/start")
 
-    async def set_limit(self, container: str, vcpus: float) -> list[str]:
-        """Change the CPU limit in place. Returns the engine's warnings."""
-        path, quota = f"/containers/{container}/update", quota_us(vcpus)
+    async def set_limits(self, container: str, limits: Limits) -> str:
+        """Change them in place. Returns the engine's word if it does not enforce them."""
+        path = f"/containers/{container}/update"
         try:
-            reply = await self._call("POST", path, body={"CpuQuota": quota, "CpuPeriod": PERIOD_US})
+            return _about_limits(await self._call("POST", path, body=resources(limits)))
         except NotFoundError:
             # Podman 4 has only its own endpoint for this.
-            body = {"cpu": {"quota": quota, "period": PERIOD_US}}
+            body = {"cpu": {"quota": quota_us(limits.vcpus), "period": PERIOD_US}}
             async with self._request("POST", f"/v4.3.0/libpod{path}", _ACTION_TIMEOUT_S, {}, body):
-                return []
-        return list(reply.get("Warnings") or ()) if isinstance(reply, dict) else []
+                return ""
 
     async def used_s(self, container: str) -> float:
         query = {"stream": "false", "one-shot": "true"}
@@ -72,15 +87,35 @@ class Engine:
     async def exit_status(self, container: str) -> int:
         return int((await self._call("GET", f"/containers/{container}/json"))["State"]["ExitCode"])
 
-    async def stop(self, container: str, grace_s: int) -> None:
-        path = f"/containers/{container}/stop"
-        await self._call("POST", path, {"t": str(grace_s)}, extra_s=grace_s)
-
-    async def remove(self, container: str) -> None:
+    async def end(self, container: str, grace_s: int) -> None:
+        """Stop a container and remove it."""
+        path = f"/containers/{container}"
+        # Some states cannot be stopped gently. Removal is by force, and does report failure.
+        with contextlib.suppress(DriverError):
+            await self._call("POST", f"{path}/stop", {"t": str(grace_s)}, extra_s=grace_s)
         with contextlib.suppress(NotFoundError):
-            await self._call("DELETE", f"/containers/{container}", {"force": "true", "v": "true"})
+            await self._call("DELETE", path, {"force": "true", "v": "true"})
 
-    async def _pull(self, image: str) -> None:
+    async def data_folder(self) -> Path | None:
+        folder = (await self._call("GET", "/info")).get("DockerRootDir")
+        return Path(folder) if folder else None
+
+    async def image_id(self, image: str) -> str | None:
+        """None if the engine lacks the image."""
+        try:
+            return bare_id((await self._call("GET", f"/images/{image}/json"))["Id"])
+        except NotFoundError:
+            return None
+
+    async def image_sizes(self) -> dict[str, int]:
+        """Bytes, by id."""
+        listed = await self._call("GET", "/images/json") or ()
+        return {bare_id(entry["Id"]): max(0, int(entry["Size"])) for entry in listed}
+
+    async def remove_image(self, image: str) -> None:
+        await self._call("DELETE", f"/images/{image}")
+
+    async def pull(self, image: str) -> None:
         # Asked for a name without a tag, Docker pulls every tag.
         reference = image if ":" in image.rpartition("/")[2] else f"{image}:latest"
         path, query = await self._versioned("/images/create"), {"fromImage": reference}
@@ -143,10 +178,17 @@ class Engine:
             raise NodeError(f"{engine} did not answer within {timeout_s:g} s") from None
         except (aiohttp.ClientError, OSError) as error:
             self._prefix = ""  # It may come back as another version.
+            self._was_cut_off |= method != "GET"
             cause = getattr(error, "strerror", None) or error
             raise NodeError(f"cannot reach {engine}: {cause}") from None
         except (ValueError, KeyError, TypeError, AttributeError):
             raise NodeError(f"{engine} does not speak the Docker Engine API") from None
+
+
+def _about_limits(reply: object) -> str:
+    warnings = reply.get("Warnings") or () if isinstance(reply, dict) else ()
+    found = [text for text in warnings if re.search(r"cpu|cfs|resource limits", text, re.I)]
+    return f"no CPU limit: {found[0]}" if found else ""
 
 
 def _complaint(text: str) -> str:

@@ -31,7 +31,9 @@ class Process(NamedTuple):
 
 
 def boot_id() -> str:
-    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    """Empty on a system that has none."""
+    path = Path("/proc/sys/kernel/random/boot_id")
+    return path.read_text().strip() if path.exists() else ""
 
 
 def look_up(pid: int) -> Process | None:

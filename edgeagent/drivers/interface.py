@@ -1,8 +1,10 @@
 """What the reconciler needs from a way of running workloads."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
+
+from edgemarket.internal.workload import Workload
 
 
 class DriverError(Exception):
@@ -19,59 +21,94 @@ class Key(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Limits:
+    """What a replica may use. A driver changes these without a restart."""
+
+    vcpus: float
+
+
+@dataclass(frozen=True)
 class Spec:
     """One replica to run."""
 
     key: Key
-    vcpus: float
-    image: str = ""
-    command: str = ""
-    port: int = 0
+    workload: Workload
+    """Its program. Drivers keep the whole of it on record, and any change needs a new process."""
+    limits: Limits
 
-    @property
-    def runs_something(self) -> bool:
-        return bool(self.image or self.command)
 
-    def same_program(self, other: "Spec") -> bool:
-        """Whether the two differ at most in their CPU limit, which needs no restart."""
-        return replace(self, vcpus=other.vcpus) == other
+class Listener(NamedTuple):
+    """Where the agent reaches a replica's port."""
+
+    host: str
+    port: int
+    proxied: bool = False
+    """Whether an engine's proxy stands in between."""
 
 
 @dataclass(frozen=True)
 class Observation:
-    """A replica that the driver started, as it is now."""
+    """One run of a replica, as it is now."""
 
-    spec: Spec
-    """Its `vcpus` is 0 when the driver does not know the limit in force."""
+    key: Key
+    workload: Workload
     alive: bool
-    ready: bool = False
-    address: str = ""
-    load_vcpus: float = 0.0
+    limits: Limits | None = None
+    """None when the driver does not know which are in force."""
     limited: bool = False
+    address: str = ""
+    listener: Listener | None = None
+    paused: bool = False
+    load_vcpus: float = 0.0
     message: str = ""
     """How it ended, or why its limit is not enforced."""
+    outdated: bool = False
+    """The agent's config has changed since, and would start it in another way."""
+    health_unknown: bool = False
+    """Release 0.1.0 started it, and kept no record of its workload's health check."""
 
 
 class Driver(ABC):
-    """Calls for different keys may overlap; those for one key never do. All raise DriverError."""
+    """Runs are known by id. Calls for different runs may overlap; those for one run never do.
+
+    Any call may be cancelled, and what a cancelled `start` leaves behind shows in `observe`.
+    """
 
     name: ClassVar[str]
 
     @abstractmethod
-    async def observe(self) -> dict[Key, Observation]:
+    async def observe(self) -> dict[str, Observation]:
         """All that this node's agent has started and not stopped, before a restart too."""
 
     @abstractmethod
-    async def start(self, spec: Spec) -> None:
-        """Start a replica. It outlives the agent."""
+    async def start(self, run_id: str, spec: Spec) -> None:
+        """Fetch and start a replica. It outlives the agent."""
 
     @abstractmethod
-    async def resize(self, spec: Spec) -> None:
-        """Change a live replica's CPU limit without restarting it."""
+    async def resize(self, run_id: str, limits: Limits) -> None:
+        """Change a live replica's limits without restarting it."""
 
     @abstractmethod
-    async def stop(self, key: Key) -> None:
+    async def stop(self, run_id: str) -> None:
         """End a replica, or clear away one that has ended."""
+
+    def recall(self) -> dict[str, Observation]:
+        """What was alive when the agent last ran, for a start at which `observe` fails."""
+        return {}
+
+    def owns(self, session: int, cgroups: str) -> bool:
+        """Whether a process with this session id and /proc/PID/cgroup is part of a replica."""
+        return False
+
+    @property
+    def images_gb(self) -> float:
+        """The space that its workloads' images take on the state folder's disk."""
+        return 0.0
+
+    @property
+    def is_fetching(self) -> bool:
+        """Whether an image takes space that `images_gb` does not show yet."""
+        return False
 
     async def close(self) -> None:  # noqa: B027
         """Release what the driver holds. Replicas run on."""

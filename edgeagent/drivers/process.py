@@ -5,11 +5,10 @@ import contextlib
 import json
 import os
 import pwd
-import secrets
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -18,12 +17,23 @@ from pydantic import Field
 from edgeagent.cgroups import WorkloadGroup
 from edgeagent.config import AgentConfig, ProcessSettings
 from edgeagent.drivers import family, launch, logfiles, replicas
-from edgeagent.drivers.interface import Driver, DriverError, Key, NodeError, Observation, Spec
+from edgeagent.drivers.interface import (
+    Driver,
+    DriverError,
+    Key,
+    Limits,
+    Listener,
+    NodeError,
+    Observation,
+    Spec,
+)
 from edgeagent.probes import Rate
 from edgeagent.stored import read_stored
 from edgemarket.internal.files import write_atomically
 from edgemarket.internal.schema import InputError, Model
 from edgemarket.internal.settings import Address
+from edgemarket.internal.tasks import to_the_end
+from edgemarket.internal.workload import Workload
 
 RECORD_VERSION = 1
 SEARCH_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
@@ -47,13 +57,17 @@ class _Record(Model):
     cgroup: str | None
     """Where it is confined, unless `no_limit` says why it is not."""
     no_limit: str = ""
+    # Release 0.1.0 wrote none of the following.
+    workload: Workload | None = None
+    ip: str = ""
+    setup: str = ""
 
 
 @dataclass
 class _Run:
     record: _Record
     path: Path
-    vcpus: float = 0.0
+    limits: Limits | None = None
     child: "subprocess.Popen[bytes] | None" = None
     """None for an adopted one, whose exit status goes to another parent."""
     cpu: Rate = field(default_factory=Rate)
@@ -63,12 +77,17 @@ class _Run:
         self.key = Key(record.service, record.replica)
         self.cgroup = WorkloadGroup(record.cgroup) if record.cgroup else None
         self.family = family.Family(record.pid, record.started_ticks, record.mark, self.cgroup)
-        self.readiness = replicas.Readiness(record.host, record.port)
+        self.workload = record.workload or Workload(
+            image=record.image, command=record.command, port=record.declared_port
+        )
 
     @property
-    def spec(self) -> Spec:
-        record = self.record
-        return Spec(self.key, self.vcpus, record.image, record.command, record.declared_port)
+    def log(self) -> Path:
+        """The runs of one version of a replica share a log."""
+        name = self.path.stem
+        if self.record.workload:
+            name = name.removesuffix(self.record.mark) + self.workload.revision
+        return self.path.parent.with_name("logs") / f"{name}.log"
 
     def save(self) -> None:
         write_atomically(self.path, self.record.model_dump_json().encode())
@@ -97,7 +116,7 @@ class ProcessDriver(Driver):
         self._boot_id = family.boot_id()
         self._records = config.state_dir / "processes"
         self._logs = config.state_dir / "logs"
-        self._runs: dict[Key, _Run] = {}
+        self._runs: dict[str, _Run] = {}
         for path in sorted(self._records.glob("*.json")):
             self._adopt(path)
 
@@ -106,43 +125,56 @@ class ProcessDriver(Driver):
         if record and record.boot_id != self._boot_id:
             path.unlink()
         elif record:
-            run = _Run(record, path)
-            self._runs[run.key] = run
+            run = self._runs[record.mark] = _Run(record, path)
+            if not record.setup and self._fits_config(run):
+                run.record = record.model_copy(update={"setup": self._setup(record.command)})
+                with contextlib.suppress(OSError):
+                    run.save()
 
-    async def observe(self) -> dict[Key, Observation]:
-        looks = {key: self._look(run) for key, run in self._runs.items()}
-        return dict(zip(looks, await asyncio.gather(*looks.values()), strict=True))
+    def _fits_config(self, run: _Run) -> bool:
+        """As far as a record of release 0.1.0 can tell."""
+        record = run.record
+        then = run.path.stem, record.host, record.cgroup and record.cgroup.rpartition("/")[0]
+        return then == (self._name(run.key), self._config.address, self._settings.cgroup)
 
-    async def start(self, spec: Spec) -> None:
-        if refusal := self._refusal(spec.command):
+    def owns(self, session: int, cgroups: str) -> bool:
+        return any(run.record.pid == session or mark in cgroups for mark, run in self._runs.items())
+
+    async def observe(self) -> dict[str, Observation]:
+        runs = dict(self._runs)
+        return await asyncio.to_thread(lambda: {i: self._look(run) for i, run in runs.items()})
+
+    async def start(self, run_id: str, spec: Spec) -> None:
+        command = spec.workload.command
+        if refusal := self._refusal(command):
             raise DriverError(refusal)
-        words = self._settings.commands[spec.command]
+        words = self._settings.commands[command]
         program = shutil.which(words[0], path=SEARCH_PATH)
         if program is None:
-            raise NodeError(f"the program of the command {spec.command!r} is not installed")
-        listens = spec.port or any("{port}" in word for word in words)
+            raise NodeError(f"the program of the command {command!r} is not installed")
+        listens = spec.workload.port or any("{port}" in word for word in words)
         host = self._config.address
         ip, port = await replicas.free_port(host) if listens else (host, 0)
         try:
-            run = self._spawn(spec, port)
+            run = self._spawn(run_id, spec, ip, port)
             argv = [word.replace("{port}", str(port)).replace("{host}", ip) for word in words]
-            await self._release(run, program, argv, ip)
+            await to_the_end(self._release(run, program, argv))
         except OSError as error:
             with contextlib.suppress(DriverError):
-                await self.stop(spec.key)
+                await self.stop(run_id)
             raise NodeError(f"cannot start: {error}") from None
 
-    async def resize(self, spec: Spec) -> None:
-        run = self._runs[spec.key]
+    async def resize(self, run_id: str, limits: Limits) -> None:
+        run = self._runs[run_id]
         if run.cgroup and not run.record.no_limit:
             try:
-                run.cgroup.set_limit(spec.vcpus)
+                run.cgroup.set_limit(limits.vcpus)
             except OSError as error:
                 raise NodeError(f"cannot change the CPU limit: {error}") from None
-        run.vcpus = spec.vcpus
+        run.limits = limits
 
-    async def stop(self, key: Key) -> None:
-        if run := self._runs.get(key):
+    async def stop(self, run_id: str) -> None:
+        if run := self._runs.get(run_id):
             await run.family.end(self._config.stop_grace_s)
             if run.child:
                 run.child.poll()
@@ -151,8 +183,8 @@ class ProcessDriver(Driver):
             # A record that stays behind is of a dead process, and the next start clears it away.
             with contextlib.suppress(OSError):
                 run.path.unlink()
-            del self._runs[key]
-            logfiles.prune(self._logs, {self._log(other) for other in self._runs})
+            self._runs.pop(run_id, None)
+            logfiles.prune(self._logs, {other.log for other in self._runs.values()})
 
     def _refusal(self, command: str) -> str | None:
         if not command:
@@ -161,14 +193,21 @@ class ProcessDriver(Driver):
             return f"the command {command!r} is not in this node's `process.commands`"
         return None
 
-    def _log(self, key: Key) -> Path:
-        return self._logs / f"{replicas.safe_name(self._config, key)}.log"
+    def _name(self, key: Key) -> str:
+        return replicas.safe_name(self._config.pool, self._config.id, key)
 
-    def _spawn(self, spec: Spec, port: int) -> _Run:
+    def _setup(self, command: str) -> str:
+        """Differs between configs that would start the command differently."""
+        config, settings = self._config, self._settings
+        how = settings.commands.get(command), settings.user, settings.cgroup
+        return replicas.digest(config.pool, config.id, config.address, *how)
+
+    def _spawn(self, mark: str, spec: Spec, ip: str, port: int) -> _Run:
         """Start the launcher, which waits for `_release`."""
         self._records.mkdir(exist_ok=True)
         self._logs.mkdir(exist_ok=True)
-        with self._log(spec.key).open("ab") as log:
+        name, workload = self._name(spec.key), spec.workload
+        with (self._logs / f"{name}-{workload.revision}.log").open("ab") as log:
             child = subprocess.Popen(
                 [sys.executable, "-I", "-S", launch.__file__],
                 stdin=subprocess.PIPE,
@@ -181,14 +220,13 @@ class ProcessDriver(Driver):
         if leader is None:
             child.communicate()
             raise OSError("/proc does not show the new process")
-        name, mark = replicas.safe_name(self._config, spec.key), secrets.token_hex(8)
         parent = self._settings.cgroup
         record = _Record(
             service=spec.key.service,
             replica=spec.key.replica,
-            image=spec.image,
-            command=spec.command,
-            declared_port=spec.port,
+            image=workload.image,
+            command=workload.command,
+            declared_port=workload.port,
             host=self._config.address,
             port=port,
             boot_id=self._boot_id,
@@ -197,13 +235,17 @@ class ProcessDriver(Driver):
             mark=mark,
             cgroup=f"{parent}/{name}-{mark}" if parent else None,
             no_limit="" if parent else "no CPU limit: `process.cgroup` is null",
+            workload=workload,
+            ip=ip,
+            setup=self._setup(workload.command),
         )
-        run = self._runs[spec.key] = _Run(record, self._records / f"{name}.json", spec.vcpus, child)
+        path = self._records / f"{name}-{mark}.json"
+        run = self._runs[mark] = _Run(record, path, spec.limits, child)
         return run
 
-    async def _release(self, run: _Run, program: str, argv: list[str], ip: str) -> None:
+    async def _release(self, run: _Run, program: str, argv: list[str]) -> None:
         """Record and confine the launcher, then tell it what to become."""
-        environment = replicas.environment(self._config, run.key, ip, run.record.port)
+        environment = replicas.environment(self._config, run.key, run.record.ip, run.record.port)
         environment |= {"PATH": SEARCH_PATH, family.MARK_VARIABLE: run.record.mark}
         user = None
         if self._user:
@@ -217,32 +259,35 @@ class ProcessDriver(Driver):
             await asyncio.to_thread(_record_and_confine, run)
             pipe.write(json.dumps(orders).encode())
 
-    async def _look(self, run: _Run) -> Observation:
-        await asyncio.to_thread(logfiles.rotate, self._log(run.key))
-        if refusal := self._refusal(run.record.command):
-            return Observation(run.spec, alive=False, message=refusal)
+    def _look(self, run: _Run) -> Observation:
+        logfiles.rotate(run.log)
+        record, ended = run.record, Observation(run.key, run.workload, alive=False)
+        if refusal := self._refusal(record.command):
+            return replace(ended, message=refusal)
         if not run.family.leader_is_alive():
-            return Observation(run.spec, alive=False, message=run.ending())
-        cgroup = None if run.record.no_limit else run.cgroup
+            return replace(ended, message=run.ending())
+        cgroup = None if record.no_limit else run.cgroup
         if run.cpu.due:
-            run.cpu.sample(await asyncio.to_thread((cgroup or run.family).used_s))
-        ready = await run.readiness.check()
-        return Observation(
-            run.spec,
+            run.cpu.sample((cgroup or run.family).used_s())
+        return replace(
+            ended,
             alive=True,
-            ready=ready,
-            address=str(Address(run.record.host, run.record.port)) if run.record.port else "",
-            load_vcpus=run.cpu.per_s,
+            limits=run.limits,
             limited=cgroup is not None,
-            message=run.record.no_limit,
+            address=str(Address(record.host, record.port)) if record.port else "",
+            listener=Listener(record.ip or record.host, record.port) if record.port else None,
+            load_vcpus=run.cpu.per_s,
+            message=record.no_limit,
+            outdated=record.setup != self._setup(record.command),
+            health_unknown=record.workload is None,
         )
 
 
 def _record_and_confine(run: _Run) -> None:
     run.save()
     try:
-        if run.cgroup:
-            run.cgroup.confine(run.record.pid, run.vcpus)
+        if run.cgroup and run.limits:
+            run.cgroup.confine(run.record.pid, run.limits.vcpus)
     except OSError as error:
         run.record = run.record.model_copy(update={"no_limit": f"no CPU limit: {error}"})
         run.save()

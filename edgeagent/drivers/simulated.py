@@ -1,6 +1,8 @@
 """A driver that runs nothing, for demonstrations and tests."""
 
-from edgeagent.drivers.interface import Driver, Key, Observation, Spec
+from dataclasses import replace
+
+from edgeagent.drivers.interface import Driver, Limits, Observation, Spec
 
 
 class SimulatedDriver(Driver):
@@ -9,27 +11,29 @@ class SimulatedDriver(Driver):
     def __init__(self, node: str, busy: float = 0.0) -> None:
         self._node = node
         self._busy = busy
-        self._specs: dict[Key, Spec] = {}
+        self._specs: dict[str, Spec] = {}
 
-    async def observe(self) -> dict[Key, Observation]:
-        return {
-            key: Observation(
-                spec,
-                alive=True,
-                ready=True,
-                # The .invalid domain never resolves, so no request can reach a stranger.
-                address=f"{self._node}.simulated.invalid:{spec.port}" if spec.port else "",
-                load_vcpus=self._busy * spec.vcpus,
-                message="simulated",
-            )
-            for key, spec in self._specs.items()
-        }
+    async def observe(self) -> dict[str, Observation]:
+        return {run_id: self._look(spec) for run_id, spec in self._specs.items()}
 
-    async def start(self, spec: Spec) -> None:
-        self._specs[spec.key] = spec
+    async def start(self, run_id: str, spec: Spec) -> None:
+        self._specs[run_id] = spec
 
-    async def resize(self, spec: Spec) -> None:
-        self._specs[spec.key] = spec
+    async def resize(self, run_id: str, limits: Limits) -> None:
+        self._specs[run_id] = replace(self._specs[run_id], limits=limits)
 
-    async def stop(self, key: Key) -> None:
-        self._specs.pop(key, None)
+    async def stop(self, run_id: str) -> None:
+        self._specs.pop(run_id, None)
+
+    def _look(self, spec: Spec) -> Observation:
+        port = spec.workload.port
+        return Observation(
+            spec.key,
+            spec.workload,
+            alive=True,
+            limits=spec.limits,
+            # The .invalid domain never resolves, so no request can reach a stranger.
+            address=f"{self._node}.simulated.invalid:{port}" if port else "",
+            load_vcpus=self._busy * spec.limits.vcpus,
+            message="simulated",
+        )

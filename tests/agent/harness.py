@@ -1,5 +1,6 @@
 """Real agents as processes, and a plain MQTT client that plays the controller's part."""
 
+import asyncio
 import json
 import subprocess
 import sys
@@ -28,6 +29,12 @@ def until(condition, describe=lambda: ""):
         assert time.monotonic() < deadline, f"timed out\n{describe()}"
         time.sleep(0.01)
     return value
+
+
+async def soon(condition):
+    async with asyncio.timeout(TIMEOUT_S):
+        while not condition():
+            await asyncio.sleep(0.005)
 
 
 def get(address, path="/"):

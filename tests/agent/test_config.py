@@ -36,6 +36,7 @@ def process(**settings):
         ({"adress": "a"}, "adress: unknown field; did you mean 'address'?"),
         ({"address": "0.0.0.0"}, "address: should be an address that clients can connect to"),
         ({"address": "node:80"}, "address: should be a host name or an IP address"),
+        ({"labels": dict.fromkeys(map(str, range(101)), "")}, "labels: "),
         ({"max_gbps": -1}, "max_gbps: should be greater than or equal to 0"),
         ({"driver": "container"}, "container: is required with `driver: container`"),
         ({"driver": "process"}, "process: is required with `driver: process`"),
@@ -104,9 +105,8 @@ def test_the_allow_list(pattern, image, allowed):
 
 
 def test_ids_that_look_alike_get_safe_and_different_names():
-    config = parse(AgentConfig, BASE)
     ids = ["a b", "a-b", "a.b", "..", "é", "x" * 128, "x" * 127]
-    names = {replicas.safe_name(config, Key(service, 0)) for service in ids}
+    names = {replicas.safe_name("edge", "n1", Key(service, 0)) for service in ids}
     assert len(names) == len(ids)
     assert all(re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9-]{,60}", name) for name in names)
 
@@ -126,11 +126,11 @@ def test_a_damaged_state_file_is_set_aside(tmp_path, damage):
     assert (tmp_path / "desired.damaged").read_bytes() == damage
 
 
-def test_the_state_of_another_release_or_node_is_refused_and_kept(tmp_path):
+def test_the_state_of_another_node_is_not_applied_and_that_of_another_release_is_refused(tmp_path):
     state = DesiredState(sequence=2**63, assignments=[assign("é", 0.1, image="web")])
     StateFile(tmp_path, "edge", "n1").save(state)
-    with pytest.raises(InputError, match="node: is 'n1', and this agent needs 'n2'"):
-        StateFile(tmp_path, "edge", "n2").load()
+    renamed = StateFile(tmp_path, "edge", "n2")
+    assert (renamed.load(), renamed.former_name()) == (None, ("edge", "n1"))
     assert StateFile(tmp_path, "edge", "n1").load() == state
 
     (tmp_path / "desired.json").write_text('{"version": 2}')

@@ -2,8 +2,8 @@
 
 import contextlib
 import ctypes
-import json
 import os
+import signal
 import subprocess
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import pytest
 
 from tests.agent.harness import AWKWARD_ID, FAILED, RUNNING, Node, assign, get, until
 from tests.support.brokers import Mosquitto, require
-from tests.support.podman import Podman, cpu_limit_of, require_root
+from tests.support.podman import VERSION_PATH, Podman, cpu_limit_of, require_root
 
 CLONE_NEWNET = 0x40000000
 
@@ -67,12 +67,7 @@ def test_a_restarted_agent_adopts_its_own_and_leaves_the_rest(podman, node, make
     node.workloads(lambda status: status.vcpus == 0.2)
     node.kill()
 
-    port = int(before.address.rpartition(":")[2])
-    (own,) = (
-        container
-        for container in podman.containers()
-        if json.loads(container["Labels"]["edgemarket.replica"])["port"] == port
-    )
+    own = podman.container_at(before.address)
     labels = [f"--label={name}={value}" for name, value in own["Labels"].items()]
     podman.cli(
         "run", "-d", "--network=none", f"--cgroup-parent={podman.cgroup}", *labels, podman.image
@@ -99,12 +94,11 @@ def test_a_crashed_container_is_replaced_and_an_engine_outage_replaces_nothing(p
     assert (failed.state, failed.message) == (FAILED, "it exited with status 3")
     (status,) = node.workloads()
 
-    podman.stop()
-    try:
-        node.workloads(lambda s: s.state == FAILED and "cannot reach" in s.message)
-    finally:
-        podman.start()
-    assert node.workloads()[0].address == status.address
+    with podman.stopped():
+        report = node.report(lambda report: "cannot reach" in report.driver_error)
+        assert [(s.state, s.failures) for s in report.workloads] == [(RUNNING, 1)]
+    (after,) = node.report(lambda report: not report.driver_error).workloads
+    assert (after.address, after.failures) == (status.address, 1)
     assert get(status.address) == "web\nn1\n"
 
 
@@ -129,6 +123,83 @@ def test_a_container_whose_image_is_no_longer_allowed_is_stopped(podman, node):
     node.config["container"]["images"] = [f"{podman.registry}/other"]
     node.start().workloads(lambda status: "not allowed" in status.message)
     assert not podman.containers()
+
+
+def test_a_container_that_goes_down_with_its_engine_comes_back_without_a_failure(podman, node):
+    node.start().desire(assign("web", image=podman.image, port=80))
+    (before,) = node.workloads()
+    pid = podman.container_at(before.address)["Pid"]
+    node.process.send_signal(signal.SIGSTOP)  # So it never finds the engine down.
+    with podman.stopped():
+        os.kill(pid, signal.SIGKILL)
+    node.process.send_signal(signal.SIGCONT)
+    (after,) = node.workloads(lambda s: s.state == RUNNING and s.address != before.address)
+    assert after.failures == 0
+
+
+def test_an_agent_that_starts_without_its_engine_goes_by_health_alone(podman, node):
+    web = {"image": podman.image, "port": 80, "health": {"http_path": "/"}}
+    node.start().desire(assign("up", **web), assign("down", **web))
+    before = node.workloads()
+    node.kill()
+    podman.cli("kill", podman.container_at(before[1].address)["Id"])
+    node.desire(assign("up", **web), assign("down", **web), assign("new", **web))
+    with podman.stopped():
+        first = node.start().report()
+        assert (first.workloads[0].state, first.workloads[0].address) == (
+            RUNNING,
+            before[0].address,
+        )
+        report = node.acknowledged()
+        assert "cannot reach" in report.driver_error
+        assert [s.node_fault for s in report.workloads] == [False, True, True]
+    after = node.workloads()
+    assert after[0].address == before[0].address
+    assert not node.events("a workload failed")
+
+
+def test_an_old_controllers_swap_to_an_image_that_cannot_be_fetched_stops_nothing(podman, node):
+    node.start().desire(assign("web", image=podman.image, port=80))
+    (before,) = node.workloads()
+    node.desire(assign("web", image=podman.tagged("mistyped"), port=80))
+    (status,) = node.workloads(lambda status: "cannot pull" in status.message)
+    assert (status.state, status.address) == (RUNNING, before.address)
+    node.desire(assign("web", image=podman.tagged("2"), port=80))
+    (after,) = node.workloads(lambda status: status.address != before.address)
+    assert get(after.address, VERSION_PATH) == "2\n"
+    until(lambda: len(podman.containers()) == 1)
+
+
+@pytest.mark.parametrize("change", ["id", "pool", "driver", "cgroup"])
+def test_a_change_of_config_orphans_nothing_and_spares_a_neighbour(podman, node, make_node, change):
+    neighbour = make_node("n2", driver="container", container=podman.settings())
+    for each in (node, neighbour):
+        each.start().desire(assign("web", image=podman.image, port=80))
+    own, theirs = (podman.container_at(n.workloads()[0].address)["Id"] for n in (node, neighbour))
+    node.terminate()
+    node.config |= {
+        "id": {"id": "renamed"},
+        "pool": {"pool": "other"},
+        "driver": {"driver": "simulated", "container": None},
+        "cgroup": {"container": podman.settings(cgroup=f"{podman.cgroup}/other")},
+    }[change]
+    node.start()
+    left = until(lambda: own not in (ids := {c["Id"] for c in podman.containers()}) and ids)
+    assert theirs in left
+    assert len(left) == (2 if change == "cgroup" else 1)
+
+
+def test_a_renamed_node_spares_the_agent_that_has_taken_its_old_id(podman, node, make_node):
+    node.start().desire(assign("old", image=podman.image))
+    node.workloads()
+    node.terminate()
+    heir = make_node(driver="container", container=podman.settings())
+    heir.desire(assign("web", image=podman.image, port=80), sequence=2)
+    (status,) = heir.start().workloads()
+    node.config["id"] = "renamed"
+    node.start()
+    until(lambda: node.events("ended the workloads of an earlier config"))
+    assert get(status.address) == "web\nn1\n"
 
 
 @contextlib.contextmanager

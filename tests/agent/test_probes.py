@@ -1,18 +1,24 @@
 """Capacity, load and limits, on this machine and on copies of both cgroup layouts."""
 
+import contextlib
 import os
 import socket
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from edgeagent import probes
 from edgeagent.cgroups import CpuGroup, WorkloadGroup
+from edgeagent.drivers.simulated import SimulatedDriver
 from edgeagent.probes import HostProbe, IngressMeter
 from edgemarket.internal.schema import InputError
 from tests.support.podman import cpu_limit_of, own_cgroup, require_root
+from tests.support.waiting import until
 
+IDLE = SimulatedDriver("n1")
 VERSION_1 = {
     "membership": "3:cpu,cpuacct:/outer/inner\n2:memory:/\n0::/\n",
     "cpu/outer/cpu.cfs_quota_us": "50000",
@@ -59,23 +65,89 @@ def clock(monkeypatch):
 def test_the_tightest_quota_is_the_capacity(tmp_path, files):
     group = lay_out(tmp_path, files)
     assert group.limit() == (0.5, 3.0)
-    assert HostProbe(tmp_path, group=group).read(0).vcpus == 0.5
+    assert HostProbe(IDLE, tmp_path, group=group).read(0).vcpus == 0.5
 
 
 def test_without_a_quota_the_capacity_is_the_allowed_cpus(tmp_path):
-    reading = HostProbe(tmp_path, group=lay_out(tmp_path, {})).read(0)
+    reading = HostProbe(IDLE, tmp_path, group=lay_out(tmp_path, {})).read(0)
     assert reading.vcpus == len(os.sched_getaffinity(0))
     assert reading.storage_gb > 0
 
 
 @pytest.mark.parametrize(("max_vcpus", "load_vcpus"), [(None, 0.4), (0.3, 0.2), (0.15, 0.1)])
 def test_other_load_uses_what_is_held_back_first(tmp_path, clock, max_vcpus, load_vcpus):
-    probe = HostProbe(tmp_path, max_vcpus, storage_gb=7, group=lay_out(tmp_path, VERSION_2))
+    probe = HostProbe(IDLE, tmp_path, max_vcpus, storage_gb=7, group=lay_out(tmp_path, VERSION_2))
     clock.now += 10
     lay_out(tmp_path, {"outer/cpu.stat": "usage_usec 7000000"})
     reading = probe.read(workload_vcpus=0.1)
     assert (reading.vcpus, reading.storage_gb) == (max_vcpus or 0.5, 7)
     assert reading.load_vcpus == pytest.approx(load_vcpus)
+
+
+@contextlib.contextmanager
+def busy_loop(*prefix):
+    with subprocess.Popen([*prefix, "sh", "-c", "read _; while :; do :; done"], stdin=-1) as loop:
+        try:
+            yield loop
+        finally:
+            loop.kill()
+
+
+def burn(loop, seconds=0.2):
+    """Let the loop have some CPU time and stop it. Returns how much it had."""
+    process = psutil.Process(loop.pid)
+    loop.stdin.close()
+    until(lambda: sum(process.cpu_times()[:2]) >= seconds)
+    process.suspend()
+    until(lambda: process.status() == psutil.STATUS_STOPPED)
+    return process.cpu_times()
+
+
+class Tenant(SimulatedDriver):
+    def __init__(self, cgroup):
+        self._cgroup = cgroup
+
+    def owns(self, session, cgroups):
+        return self._cgroup in cgroups
+
+
+LOW_PRIORITIES = [("nice", "-n", "19"), ("chrt", "--idle", "0")]
+
+
+@pytest.mark.parametrize("prefix", [(), *LOW_PRIORITIES], ids=str)
+def test_background_work_under_a_quota_is_no_load(tmp_path, clock, prefix):
+    require_root()
+    with own_cgroup() as name, busy_loop(*prefix) as loop:
+        WorkloadGroup(name).confine(loop.pid, 0.9)
+        probe = HostProbe(IDLE, tmp_path, group=CpuGroup(Path(f"/proc/{loop.pid}/cgroup")))
+        used_s = sum(burn(loop)[:2])
+        clock.now += 1
+        assert probe.read(0).load_vcpus == pytest.approx(0 if prefix else used_s, abs=0.05)
+
+
+@pytest.mark.parametrize("prefix", LOW_PRIORITIES, ids=str)
+@pytest.mark.parametrize("is_tenant", [False, True])
+def test_low_priority_work_on_the_machine_counts_only_if_it_is_a_tenants(
+    tmp_path, clock, monkeypatch, prefix, is_tenant
+):
+    """The loop and the scan are real. The totals are made up: the loop, and 0.5 vCPU more."""
+    require_root()
+    totals = SimpleNamespace(user=0.0, nice=0.0, system=0.0)
+    monkeypatch.setattr(psutil, "cpu_times", lambda percpu: [totals])
+    monkeypatch.setattr(psutil.Process, "cpu_affinity", lambda _: range(os.cpu_count()))
+    with own_cgroup() as name, busy_loop(*prefix) as loop:
+        WorkloadGroup(name).confine(loop.pid, 1)
+        monkeypatch.setattr("edgeagent.background._numbers", lambda _: [str(loop.pid)])
+        probe = HostProbe(
+            Tenant(name) if is_tenant else IDLE, tmp_path, group=lay_out(tmp_path, {})
+        )
+        used = burn(loop)
+        totals.user, totals.system = 0.5, used.system
+        column = "nice" if prefix[0] == "nice" else "user"
+        setattr(totals, column, getattr(totals, column) + used.user)
+        clock.now += 1
+        own = (used.user + used.system) * is_tenant
+        assert probe.read(own).load_vcpus == pytest.approx(0.5 + own, abs=0.03)
 
 
 def test_a_real_quota_is_read_as_it_was_set(tmp_path):

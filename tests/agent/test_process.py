@@ -14,9 +14,10 @@ import pytest
 
 from edgeagent.config import AgentConfig
 from edgeagent.drivers import family, launch, logfiles
-from edgeagent.drivers.interface import Key, Spec
+from edgeagent.drivers.interface import Key, Limits, Spec
 from edgeagent.drivers.process import ProcessDriver
 from edgemarket.internal.schema import InputError, parse
+from edgemarket.internal.workload import Workload
 from tests.agent import web
 from tests.agent.harness import AWKWARD_ID, FAILED, RUNNING, assign, get, until
 from tests.support.podman import cpu_limit_of, own_cgroup, require_root
@@ -31,7 +32,11 @@ COMMANDS = {
     "daemon": ["sh", "-c", "setsid sleep 120 & wait"],
     "chatty": ["sh", "-c", "head -c 6000000 /dev/zero; echo end; exec sleep 120"],
 }
-KEY = Key("job", 0)
+RUN = "0123456789abcdef"
+
+
+def job(command):
+    return Spec(Key("job", 0), Workload(command=command), Limits(1))
 
 
 def config_of(state_dir, **settings):
@@ -48,8 +53,7 @@ def driver_of(state_dir, **settings):
 def stop_everything(state_dir):
     async def stop():
         driver = driver_of(state_dir)
-        for key in await driver.observe():
-            await driver.stop(key)
+        await asyncio.gather(*map(driver.stop, await driver.observe()))
 
     asyncio.run(stop())
 
@@ -153,6 +157,7 @@ def test_after_a_reboot_with_no_broker_the_last_assignment_runs(node, broker):
     try:
         node.start()
         until(lambda: node.events("started a workload"))
+        (path,) = records(node.state_dir)
         record = json.loads(path.read_text())
         until(lambda: psutil.Process(record["pid"]).net_connections())
         assert json.loads(get(f"127.0.0.1:{record['port']}"))["pid"] != stranger.pid
@@ -180,6 +185,41 @@ def test_a_crashed_workload_is_restarted_with_growing_waits(node):
     assert (started_at[2] - failed_at[1]).total_seconds() >= 0.99
 
 
+@pytest.mark.parametrize("change", ["address", "catalogue", "cgroup"])
+def test_a_change_of_config_replaces_a_process_before_it_stops_it(cgroup, node, change):
+    node.start().desire(assign("web", command="web"))
+    (before,) = node.workloads()
+    old = leader(node.state_dir)
+    node.terminate()
+    if change == "address":
+        node.config["address"] = "127.0.0.2"
+    elif change == "catalogue":
+        node.config["process"]["commands"]["web"] = [*COMMANDS["web"], "new"]
+    else:
+        node.config["process"]["cgroup"] = cgroup
+    seen = len(node.reports)
+    (after,) = node.start().workloads(lambda status: status.address != before.address)
+    assert not is_gone(old)
+    assert {s.state for report in node.reports[seen:] for s in report.workloads} == {RUNNING}
+    assert after.address.startswith("127.0.0.2") == (change == "address")
+    assert ("new" in about(after)["argv"]) == (change == "catalogue")
+    assert after.limited == (change == "cgroup")
+    until(lambda: is_gone(old))
+
+
+@pytest.mark.parametrize(
+    "changes", [{"id": "n2"}, {"pool": "other"}, {"driver": "simulated", "process": None}], ids=str
+)
+def test_a_process_does_not_outlive_its_nodes_name_or_driver(node, changes):
+    node.start().desire(assign("web", command="web"))
+    node.workloads()
+    old = leader(node.state_dir)
+    node.terminate()
+    node.config |= changes
+    node.start()
+    until(lambda: is_gone(old) and not records(node.state_dir))
+
+
 def test_only_the_catalogue_runs(node):
     line = f"touch {node.folder}/ran"
     node.start().desire(
@@ -195,49 +235,49 @@ def test_only_the_catalogue_runs(node):
 
 async def test_stopping_sends_term_and_then_kills_the_whole_group(state_dir):
     driver = driver_of(state_dir)
-    await driver.start(Spec(KEY, 1, command="stubborn"))
+    await driver.start(RUN, job("stubborn"))
     parent = leader(state_dir)
     child = sleeping_child(parent)
     until(lambda: parent.status() == psutil.STATUS_SLEEPING)
-    await driver.stop(KEY)
+    await driver.stop(RUN)
     assert is_gone(parent)
     assert is_gone(child)
     assert next((state_dir / "logs").iterdir()).read_text() == "TERM\n"
 
 
 async def test_children_of_a_leader_that_died_unseen_are_stopped(state_dir):
-    await driver_of(state_dir).start(Spec(KEY, 1, command="stubborn"))
+    await driver_of(state_dir).start(RUN, job("stubborn"))
     parent = leader(state_dir)
     child = sleeping_child(parent)
     parent.kill()
     parent.wait()
     driver = driver_of(state_dir)
-    assert not (await driver.observe())[KEY].alive
-    await driver.stop(KEY)
+    assert not (await driver.observe())[RUN].alive
+    await driver.stop(RUN)
     assert is_gone(child)
 
 
 async def test_a_child_that_leaves_the_session_is_found_by_its_cgroup(cgroup, state_dir):
     driver = driver_of(state_dir, cgroup=cgroup)
-    await driver.start(Spec(KEY, 1, command="daemon"))
+    await driver.start(RUN, job("daemon"))
     child = sleeping_child(leader(state_dir))
-    await driver.stop(KEY)
+    await driver.stop(RUN)
     assert is_gone(child)
 
 
 async def test_a_stranger_with_a_recycled_pid_is_neither_adopted_nor_signalled(state_dir):
     driver = driver_of(state_dir)
-    await driver.start(Spec(KEY, 1, command="sleep"))
+    await driver.start(RUN, job("sleep"))
     (path,) = records(state_dir)
     record = json.loads(path.read_text())
-    await driver.stop(KEY)
+    await driver.stop(RUN)
     with subprocess.Popen(["sleep", "120"], start_new_session=True) as stranger:
         try:
             earlier = family.look_up(stranger.pid).started_ticks - 1
             path.write_text(json.dumps(record | {"pid": stranger.pid, "started_ticks": earlier}))
             driver = driver_of(state_dir)
-            assert not (await driver.observe())[KEY].alive
-            await driver.stop(KEY)
+            assert not (await driver.observe())[RUN].alive
+            await driver.stop(RUN)
             assert stranger.poll() is None
         finally:
             stranger.kill()
@@ -246,9 +286,9 @@ async def test_a_stranger_with_a_recycled_pid_is_neither_adopted_nor_signalled(s
 async def test_it_says_so_where_it_cannot_set_a_limit(cgroup, state_dir):
     # No group can be made under one of the kernel's own files.
     driver = driver_of(state_dir, cgroup=f"{cgroup}/cgroup.procs")
-    await driver.start(Spec(KEY, 1, command="sleep"))
-    await driver.resize(Spec(KEY, 2, command="sleep"))
-    seen = (await driver.observe())[KEY]
+    await driver.start(RUN, job("sleep"))
+    await driver.resize(RUN, Limits(2))
+    seen = (await driver.observe())[RUN]
     assert (seen.alive, seen.limited) == (True, False)
     assert seen.message.startswith("no CPU limit: ")
     assert cgroup in seen.message
@@ -256,7 +296,7 @@ async def test_it_says_so_where_it_cannot_set_a_limit(cgroup, state_dir):
 
 async def test_a_workload_can_run_unprivileged_and_with_default_signals(state_dir):
     require_root()
-    await driver_of(state_dir, user="nobody").start(Spec(KEY, 1, command="sleep"))
+    await driver_of(state_dir, user="nobody").start(RUN, job("sleep"))
     process, nobody = leader(state_dir), pwd.getpwnam("nobody")
     until(lambda: process.name() == "sleep")
     assert (set(process.uids()), set(process.gids())) == ({nobody.pw_uid}, {nobody.pw_gid})
@@ -273,7 +313,7 @@ def test_a_launcher_whose_agent_died_runs_nothing():
 
 async def test_logs_stay_small_and_few(state_dir):
     driver = driver_of(state_dir)
-    await driver.start(Spec(KEY, 1, command="chatty"))
+    await driver.start(RUN, job("chatty"))
     (log,) = (state_dir / "logs").iterdir()
     until(lambda: log.stat().st_size == 6_000_004)
     await driver.observe()
@@ -284,7 +324,7 @@ async def test_logs_stay_small_and_few(state_dir):
     for number in range(30):
         (old := log.with_name(f"{number}.log")).touch()
         os.utime(old, (number, number))
-    await driver.stop(KEY)
+    await driver.stop(RUN)
     assert len(list(log.parent.glob("*.log"))) == logfiles.MAX_ENDED_LOGS
     assert log.exists()
 

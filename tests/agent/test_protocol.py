@@ -9,12 +9,13 @@ import subprocess
 import aiomqtt
 import pytest
 
+from controlplane.runtime.mqtt.payloads import decode_report
 from edgeagent import desired
 from edgemarket.internal import mqtt
 from edgemarket.internal.schema import InputError
 from edgemarket.internal.settings import MqttSettings
-from edgemarket.v1.agent_pb2 import DesiredState, Forwarding, ForwardingRule
-from tests.agent.harness import AGENT, assign, until
+from edgemarket.v1.agent_pb2 import Assignment, Beside, DesiredState, Forwarding, ForwardingRule
+from tests.agent.harness import AGENT, FAILED, RUNNING, assign, until
 
 
 def services(report):
@@ -50,11 +51,11 @@ def test_stale_repeated_and_malformed_states_change_nothing(make_node):
     node.acknowledged()
     stored = (node.state_dir / "desired.json").stat()
 
-    bad = DesiredState(sequence=9, assignments=[assign("other", math.nan)])
+    bad = DesiredState(sequence=9, forwarding=Forwarding(capacity_gbps=math.nan))
     for payload, error in [
         (DesiredState(sequence=4, assignments=[assign("old")]).SerializeToString(), ""),
         (b"\xff\xff", "payload: not a DesiredState message"),
-        (bad.SerializeToString(), "assignments[0].vcpus: should be from 0 to 1e+12, got nan"),
+        (bad.SerializeToString(), "forwarding.capacity_gbps: should be from 0 to 1e+12, got nan"),
         (DesiredState(sequence=5, assignments=[assign("web")]).SerializeToString(), ""),
     ]:
         node.publish(payload)
@@ -62,6 +63,54 @@ def test_stale_repeated_and_malformed_states_change_nothing(make_node):
         assert (report.applied_sequence, services(report)) == (5, ["web"])
     assert len(node.events("took on a desired state")) == 1
     assert (node.state_dir / "desired.json").stat().st_mtime_ns == stored.st_mtime_ns
+
+
+def test_a_bad_assignment_fails_alone_and_names_its_field(make_node):
+    def with_beside(service, **beside):
+        assignment = assign(service, image="web")
+        assignment.beside.MergeFrom(Beside(**beside))
+        return assignment
+
+    check = {"http_path": "/"}
+    bad = [
+        ("service", assign("good")),
+        ("service", assign("a/#")),
+        ("service", assign("x" * 2000)),
+        *(("vcpus", assign(f"v{v}".replace("+", ""), v)) for v in (0, -1, 1e308, math.nan)),
+        ("replicas", assign("many", replicas=1001)),
+        ("revision", Assignment(service="named", vcpus=1, revision="r" * 2000)),
+        ("workload.port", assign("port", port=65536)),
+        ("workload.port", assign("portless", image="a", health=check)),
+        ("workload.image", assign("image", image="a b")),
+        ("workload.health", assign("kind", port=1, health={})),
+        ("workload.health.timeout_s", assign("t", port=1, health=check | {"timeout_s": math.inf})),
+        ("workload.health.http_path", assign("p", port=1, health={"http_path": "/\r\nA: b"})),
+        ("beside.vcpus", with_beside("second", workload={"image": "new"})),
+        ("beside.workload", with_beside("same", vcpus=1, workload={"image": "web"})),
+    ]
+    node = make_node().start()
+    node.desire(assign("good", image="web"), *(assignment for _, assignment in bad))
+    report = node.acknowledged(lambda r: sum(s.state == RUNNING for s in r.workloads) == 3)
+    failed = [status for status in report.workloads if status.state == FAILED]
+    assert [status.message.split(": ")[1] for status in failed] == [field for field, _ in bad]
+    assert all(status.failures and not status.node_fault for status in failed)
+    assert decode_report(report.SerializeToString()).error == ""
+
+    node.desire(assign("good", replicas=1001, image="web"))
+    assert [status.state for status in node.acknowledged().workloads] == [FAILED, RUNNING]
+
+
+def test_a_report_of_very_many_replicas_is_one_that_the_controller_accepts(make_node):
+    node = make_node(report_s=600).start()
+    names = [f"{number}{chr(0x1F600) * 127}" for number in range(3)]
+    node.desire(
+        *(assign(name, 10, 1000, image="web") for name in names), assign("small", image="a")
+    )
+    report = node.acknowledged(lambda r: all(s.state == RUNNING for s in r.workloads))
+    decode_report(report.SerializeToString())
+    assert "of 3001 replicas" in report.error
+    assert set(services(report)) == {*names, "small"}
+    assert sum(status.vcpus for status in report.workloads) == pytest.approx(30.5)
 
 
 def rules(**changes):
@@ -73,11 +122,6 @@ def rules(**changes):
     ("fields", "name"),
     [
         ({"sequence": 0}, "sequence"),
-        ({"assignments": [assign("a"), assign("a")]}, "assignments[1].service"),
-        ({"assignments": [assign("a/#")]}, "assignments[0].service"),
-        *(({"assignments": [assign("a", v)]}, "assignments[0].vcpus") for v in (0, -1, 1e308)),
-        ({"assignments": [assign("a", replicas=1001)]}, "assignments[0].replicas"),
-        ({"assignments": [assign("a", port=65536)]}, "assignments[0].workload.port"),
         ({"forwarding": Forwarding(capacity_gbps=math.inf)}, "forwarding.capacity_gbps"),
         (rules(request=""), "forwarding.rules[0].request"),
         (rules(node="a+"), "forwarding.rules[0].node"),

@@ -1,4 +1,4 @@
-"""A private Podman service, and a registry on loopback that holds one small image.
+"""A private Podman service, and a registry on loopback that holds small images.
 
     with Podman() as podman:
         config = {"driver": "container", "container": podman.settings()}
@@ -6,7 +6,10 @@
 
 The image is BusyBox's web server on $HOST:$PORT. GET / answers with the service's id and the
 node's, a line each. GET /cgi-bin/burn starts a busy loop, and GET /cgi-bin/exit ends the container
-with status 3.
+with status 3. GET /cgi-bin/version answers with the image's tag.
+
+The tags `latest`, `1`, `2` and `3` work. `crashes` exits with status 7, `500` answers
+/cgi-bin/version with that status, and the registry never finishes sending `stalls`.
 """
 
 import contextlib
@@ -31,6 +34,7 @@ import pytest
 from tests.support.brokers import require
 
 _MAIN = """#!/bin/busybox sh
+if [ "$TAG" = crashes ]; then exit 7; fi
 trap 'exit 0' TERM
 trap 'exit 3' USR1
 trap '/bin/busybox timeout 30 /bin/busybox sh -c "while :; do :; done" &' USR2
@@ -43,6 +47,11 @@ _SIGNAL = (
     "printf 'Content-Length: 0\\r\\n\\r\\n'\n"
     "(/bin/busybox sleep 0.2; kill -{} 1) >&- &\n"
 )
+_VERSION = """#!/bin/busybox sh
+if [ "$TAG" = 500 ]; then printf 'HTTP/1.0 500 Broken\\r\\n'; fi
+printf 'Content-Type: text/plain\\r\\n\\r\\n%s\\n' "$TAG"
+"""
+VERSION_PATH = "/cgi-bin/version"
 _MANIFEST_TYPE = "application/vnd.oci.image.manifest.v1+json"
 
 
@@ -79,14 +88,17 @@ def cpu_limit_of(pid):
     return int(quota) / int(period) if quota.strip().isdigit() else None
 
 
-def build_image():
+def build_image(tag="1", ballast_mb=0):
     """The manifest of the test image, and its blobs by digest."""
     files = {
         "bin/busybox": Path(require("busybox")).read_bytes(),  # Debian's busybox-static
         "main": _MAIN.encode(),
         "www/cgi-bin/exit": _SIGNAL.format("USR1").encode(),
         "www/cgi-bin/burn": _SIGNAL.format("USR2").encode(),
+        "www/cgi-bin/version": _VERSION.encode(),
     }
+    if ballast_mb:
+        files["ballast"] = os.urandom(ballast_mb * 10**6)
     layer = io.BytesIO()
     with tarfile.open(fileobj=layer, mode="w") as archive:
         for name, content in files.items():
@@ -104,7 +116,7 @@ def build_image():
     config = {
         "architecture": {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()],
         "os": "linux",
-        "config": {"Cmd": ["/main"]},
+        "config": {"Cmd": ["/main"], "Env": [f"TAG={tag}"]},
         "rootfs": {"type": "layers", "diff_ids": [layers[0]["digest"]]},
     }
     manifest = {"schemaVersion": 2, "mediaType": _MANIFEST_TYPE, "layers": layers}
@@ -113,14 +125,16 @@ def build_image():
 
 
 @contextlib.contextmanager
-def _registry():
-    """The address of a registry that serves the test image as web:1 and web:latest."""
-    manifest, blobs = build_image()
-    pages = {f"/v2/web/blobs/{digest}": blob for digest, blob in blobs.items()}
-    pages |= {"/v2/": b"{}", "/v2/web/manifests/1": manifest, "/v2/web/manifests/latest": manifest}
+def _registry(pages, stalled):
+    """The address of a registry that serves `pages`, and sets `stalled` if asked for that tag."""
+    closing = threading.Event()
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
+            if self.path.endswith("/stalls"):
+                stalled.set()
+                closing.wait()
+                return
             missing = b'{"errors": [{"code": "MANIFEST_UNKNOWN", "message": "manifest unknown"}]}'
             body = pages.get(self.path, missing)
             self.send_response(200 if self.path in pages else 404)
@@ -137,11 +151,16 @@ def _registry():
         try:
             yield f"127.0.0.1:{server.server_port}"
         finally:
+            closing.set()
             server.shutdown()
 
 
 class Podman:
     """`podman system service` with its own socket, storage, config and cgroup. It needs root."""
+
+    def __init__(self, disk=None):
+        """With `disk`, the images are kept in that folder, and containers do not copy them."""
+        self._disk = disk
 
     def __enter__(self):
         require_root()
@@ -152,8 +171,11 @@ class Podman:
             self.folder = Path(tempfile.mkdtemp(prefix="podman", dir="/tmp"))
             stack.callback(shutil.rmtree, self.folder, ignore_errors=True)
             self.socket = self.folder / "api.sock"
-            self.registry = stack.enter_context(_registry())
-            self.image = f"{self.registry}/web:1"
+            self._pages, self.stalled = {"/v2/": b"{}"}, threading.Event()
+            self.registry = stack.enter_context(_registry(self._pages, self.stalled))
+            for tag in ("latest", "1", "2", "3", "crashes", "500"):
+                self.publish(tag)
+            self.image = self.tagged("1")
             self.cgroup = "/" + stack.enter_context(own_cgroup())
             self._configure()
             stack.callback(self.remove_containers)
@@ -164,6 +186,15 @@ class Podman:
 
     def __exit__(self, *_):
         self._cleanup.close()
+
+    def tagged(self, tag):
+        return f"{self.registry}/web:{tag}"
+
+    def publish(self, tag, ballast_mb=0):
+        manifest, blobs = build_image(tag, ballast_mb)
+        self._pages |= {f"/v2/web/blobs/{digest}": blob for digest, blob in blobs.items()}
+        self._pages[f"/v2/web/manifests/{tag}"] = manifest
+        return self.tagged(tag)
 
     def settings(self, **changes):
         """The `container` block of an agent's config."""
@@ -192,6 +223,14 @@ class Podman:
             self._service = None
             self.socket.unlink(missing_ok=True)
 
+    @contextlib.contextmanager
+    def stopped(self):
+        self.stop()
+        try:
+            yield
+        finally:
+            self.start()
+
     def cli(self, *arguments):
         command = [*self._command, *arguments]
         done = subprocess.run(command, env=self._env, capture_output=True, text=True, timeout=120)
@@ -200,6 +239,15 @@ class Podman:
 
     def containers(self):
         return json.loads(self.cli("ps", "--all", "--format=json"))
+
+    def container_at(self, address):
+        port = int(address.rpartition(":")[2])
+        (found,) = (
+            container
+            for container in self.containers()
+            if json.loads(container["Labels"]["edgemarket.replica"])["port"] == port
+        )
+        return found
 
     def remove_containers(self):
         self.cli("rm", "--all", "--force", "--time=0")
@@ -222,11 +270,11 @@ class Podman:
         }
         self._command = [
             self._binary,
-            f"--root={folder}/root",
+            f"--root={self._disk or folder}/root",
             f"--runroot={folder}/run",
             f"--tmpdir={folder}/tmp",
             f"--runtime={self._runtime}",
-            "--storage-driver=vfs",
+            f"--storage-driver={'overlay' if self._disk else 'vfs'}",
             "--cgroup-manager=cgroupfs",
             "--events-backend=none",
         ]

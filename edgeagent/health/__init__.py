@@ -1,0 +1,1 @@
+"""Whether a replica is fit for traffic. Nothing here needs the driver that started it."""

@@ -1,0 +1,137 @@
+"""One replica that the controller wants: the run that it has, how it has fared, and its status."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from edgeagent.assignments import Wish
+from edgeagent.drivers.interface import DriverError, NodeError, Observation, Spec
+from edgeagent.reconciling.run import Run
+from edgeagent.reports import shortened
+from edgemarket.internal.backoff import Backoff
+from edgemarket.v1 import agent_pb2
+from edgemarket.v1.agent_pb2 import WorkloadStatus
+
+log = logging.getLogger(__name__)
+
+STEADY_S = 60.0
+DRAIN_S = 2.0
+"""How long a stand-in runs on after its successor has been reported, so that clients can switch."""
+
+
+class Replica:
+    def __init__(self, wish: Wish) -> None:
+        self.wish = wish
+        self.run: Run | None = None
+        self.stand_in: Run | None = None
+        """An earlier run that serves until `run` is healthy, where no controller arranges that."""
+        self._failures = 0
+        self._error = ""
+        self._node_fault = False
+        self._retry_at = 0.0
+        self._backoff = Backoff(1.0, 60.0, STEADY_S)
+        if wish.refusal:
+            self._fail(DriverError(wish.refusal))
+
+    def adopt(self, spare: list[Run]) -> None:
+        """Take from `spare` a live run of this very program, if this replica needs one."""
+        if self.run is None and self.wish.runs_something:
+            own = [r for r in spare if r.seen and self._is_same(r.seen) and not r.seen.outdated]
+            if own:
+                self.run = min(own, key=lambda run: bool(run.seen and run.seen.health_unknown))
+                spare.remove(self.run)
+
+    def borrow(self, spare: list[Run]) -> None:
+        """Take a stand-in from `spare`. Another version will do if the controller names none."""
+        if self.stand_in or not self.wish.runs_something or (self.run and self.run.is_healthy):
+            return
+        for run in spare:
+            if run.seen and (self._is_same(run.seen) or not self.wish.revision):
+                self.stand_in = run
+                spare.remove(run)
+                return
+
+    def watch(self) -> None:
+        if self.run:
+            self.run.watch(self.wish.spec.workload.health)
+        if self.stand_in and (seen := self.stand_in.seen):
+            workload = self.wish.spec.workload if self._is_same(seen) else seen.workload
+            self.stand_in.watch(workload.health)
+
+    def tend(self, start: Callable[[Spec], Run | None]) -> None:
+        """Take the next step. The driver must be in working order."""
+        run, spec = self.run, self.wish.spec
+        if self.stand_in and self.stand_in.failure:
+            self._dismiss_stand_in()
+        elif self.stand_in:
+            self.stand_in.hold_to(spec.limits)
+        if run is None:
+            if time.monotonic() < self._retry_at:
+                return
+            if self.wish.refusal:
+                self._fail(DriverError(self.wish.refusal))
+            elif self.wish.runs_something:
+                self.run = start(spec)
+        elif failure := run.failure:
+            self._give_up(run, failure, start)
+        else:
+            run.hold_to(spec.limits)
+            if run.is_healthy:
+                run.has_served = True
+                self._dismiss_stand_in(DRAIN_S if run.seen and run.seen.address else 0.0)
+                if time.monotonic() - run.began_at > STEADY_S:
+                    self._failures, self._error = 0, ""
+
+    def status(self, driver_is_down: bool) -> WorkloadStatus:
+        wish, key = self.wish, self.wish.spec.key
+        status = WorkloadStatus(service=key.service, replica=key.replica, revision=wish.revision)
+        if not (wish.runs_something or wish.refusal):
+            status.state, status.vcpus = agent_pb2.WORKLOAD_STATE_RUNNING, wish.spec.limits.vcpus
+            return status
+        status.state, status.failures = agent_pb2.WORKLOAD_STATE_STARTING, self._failures
+        run = next((r for r in (self.run, self.stand_in) if r and r.is_healthy), self.run)
+        message = self._error
+        if run and (seen := run.seen) and seen.alive:
+            status.vcpus = (seen.limits or wish.spec.limits).vcpus
+            status.load_vcpus, status.address = seen.load_vcpus, seen.address
+            status.limited = seen.limited
+            if run.is_healthy:
+                status.state = agent_pb2.WORKLOAD_STATE_RUNNING
+                message = message or run.resize_error or seen.message
+            elif run.monitor:
+                message = message or run.monitor.error
+        elif self._failures:
+            status.state, status.node_fault = agent_pb2.WORKLOAD_STATE_FAILED, self._node_fault
+        if driver_is_down and status.state != agent_pb2.WORKLOAD_STATE_RUNNING:
+            status.node_fault = not wish.refusal
+        status.message = shortened(message)
+        return status
+
+    def _is_same(self, seen: Observation) -> bool:
+        wanted = self.wish.spec.workload.model_dump()
+        return seen.workload.model_dump() == wanted | (
+            {"health": None} if seen.health_unknown else {}
+        )
+
+    def _give_up(self, run: Run, failure: DriverError, start: Callable[[Spec], Run | None]) -> None:
+        run.release()
+        self.run = None
+        if run.excused:
+            self.run = start(self.wish.spec)
+        elif run.start_error:  # As when an image cannot be fetched. The stand-in stays.
+            self._fail(failure)
+        else:
+            self._fail(failure, time.monotonic() - run.began_at if run.has_served else 0.0)
+            self._dismiss_stand_in()
+
+    def _dismiss_stand_in(self, after_s: float = 0.0) -> None:
+        if self.stand_in:
+            self.stand_in.release(after_s)
+            self.stand_in = None
+
+    def _fail(self, error: DriverError, lasted_s: float = 0.0) -> None:
+        self._failures += 1
+        self._error, self._node_fault = str(error), isinstance(error, NodeError)
+        self._retry_at = time.monotonic() + self._backoff.after_failure(lasted_s)
+        fields = {"service": self.wish.spec.key.service, "error": self._error}
+        log.warning("a workload failed", extra=fields)
