@@ -24,6 +24,7 @@ _CAPABILITIES = ["CHOWN", "DAC_OVERRIDE", "FOWNER", "KILL", "NET_BIND_SERVICE", 
 _MAX_PIDS = 4096
 _MAX_LOG_SIZE = "10m"
 _ALIVE = ("running", "paused")
+_ENDED = ("exited", "stopped")
 
 
 @dataclass
@@ -83,7 +84,7 @@ class ContainerDriver(Driver):
         states = {run_id: entry["State"] for run_id, entry in entries.items()}
         alive = [self._containers[run_id] for run_id in states if states[run_id] in _ALIVE]
         await asyncio.gather(
-            *(self._ask_why(self._containers[i]) for i in states if states[i] == "exited")
+            *(self._ask_why(self._containers[i]) for i in states if states[i] in _ENDED)
         )
         await self._images.follow(bare_id(entry.get("ImageID", "")) for entry in entries.values())
         await self._remember({container.id: container.record for container in alive})

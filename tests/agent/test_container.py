@@ -45,6 +45,8 @@ def test_a_container_serves_under_its_limit_is_resized_in_place_and_is_removed(p
     assert "NoNewPrivs:\t1" in privileges
     assert "CapBnd:\t00000000000004eb" in privileges
     assert container["Mounts"] == []
+    # By this the agent tells a tenant's niced load from the machine's own.
+    assert container["Id"] in Path(f"/proc/{container['Pid']}/cgroup").read_text()
 
     node.desire(assign(AWKWARD_ID, 0.1, image=podman.image, port=8080))
     node.workloads(lambda status: status.vcpus == 0.1)

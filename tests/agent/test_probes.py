@@ -150,6 +150,20 @@ def test_low_priority_work_on_the_machine_counts_only_if_it_is_a_tenants(
         assert probe.read(own).load_vcpus == pytest.approx(0.5 + own, abs=0.03)
 
 
+def test_an_agent_reports_no_load_beside_a_loop_at_nice_19(make_node):
+    require_root()
+    with own_cgroup() as name, busy_loop("nice", "-n", "19") as loop:
+        node = make_node(report_s=1.2).start()
+        with contextlib.closing(node):
+            for pid in (node.process.pid, loop.pid):  # The quota hides the load of other tests.
+                WorkloadGroup(name).confine(pid, 0.9)
+            node.report()
+            burn(loop, seconds=1.5)
+            seen = len(node.reports)
+            node.report(lambda report: report.counter > seen)
+            assert max(report.load_vcpus for report in node.reports[1:]) < 0.2
+
+
 def test_a_real_quota_is_read_as_it_was_set(tmp_path):
     require_root()
     with own_cgroup() as name, subprocess.Popen(["cat"], stdin=subprocess.PIPE) as process:

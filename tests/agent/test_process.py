@@ -265,6 +265,14 @@ async def test_a_child_that_leaves_the_session_is_found_by_its_cgroup(cgroup, st
     assert is_gone(child)
 
 
+@pytest.mark.parametrize("command", ["stubborn", "daemon"])
+async def test_it_can_tell_a_tenants_processes_from_others(cgroup, state_dir, command):
+    driver = driver_of(state_dir, cgroup=cgroup if command == "daemon" else None)
+    await driver.start(RUN, job(command))
+    for pid, is_tenants in ((sleeping_child(leader(state_dir)).pid, True), (os.getpid(), False)):
+        assert driver.owns(os.getsid(pid), Path(f"/proc/{pid}/cgroup").read_text()) == is_tenants
+
+
 async def test_a_stranger_with_a_recycled_pid_is_neither_adopted_nor_signalled(state_dir):
     driver = driver_of(state_dir)
     await driver.start(RUN, job("sleep"))
