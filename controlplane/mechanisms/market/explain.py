@@ -57,10 +57,8 @@ class _View:
 
     def going_rate(self) -> float:
         """The most that it would pay for a unit of value on another node."""
-        loss = max(self.best_rate() - 1, 0.0) if self.keeps_money and self.values else 0.0
-        if math.isinf(loss):
-            return 1.0
-        return self.last_rate() - loss * self.service.spread
+        *others, last = self._lowest_rates()
+        return min(last, self.service.spread - sum(others)) if self.keeps_money else last
 
 
 def explain_node(

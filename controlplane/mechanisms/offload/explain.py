@@ -24,7 +24,7 @@ def explain_node(
     position_of("node", node_id, edge_nodes(scenario) or [WHOLE_EDGE])
     policy = scenario.offload
     running = [
-        (name, count, count * policy.server_vcpus, count * policy.edge_server_cost)
+        (name, count, count * policy.vcpus_per_server, count * policy.edge_server_cost)
         for name, servers in plan.applications.items()
         if (count := by_node(servers).get(node_id))
     ]
@@ -115,7 +115,7 @@ def explain_service(scenario: OffloadScenario, plan: OffloadPlan, service_id: st
 def _limits(scenario: OffloadScenario, node_id: str) -> list[Table]:
     """How many servers each of a node's resources allows."""
     policy = scenario.offload
-    each = {"vCPUs": policy.server_vcpus, **policy.server_resources}
+    each = {"vCPUs": policy.vcpus_per_server, **policy.server_resources}
     return [
         Table(
             f"It holds no more for lack of {policy.scarcest_on(node)}",

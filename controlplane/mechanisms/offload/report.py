@@ -90,7 +90,7 @@ def _service(
         reason=servers.reason or "",
         allocations={
             node: Allocation(
-                posted_vcpus=count * policy.server_vcpus,
+                posted_vcpus=count * policy.vcpus_per_server,
                 placement_cost=count * policy.edge_server_cost,
                 replicas=count,
                 resources_per_vcpu=policy.replica.per_vcpu if policy.replica else {},

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterable, Iterator, Set
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from controlplane.mechanisms.admission import AdmissionPolicy, Applicant
 from controlplane.mechanisms.contents import Node, Part
@@ -38,8 +38,7 @@ class OffloadPolicy(AdmissionPolicy):
     edge_server_cost: Amount
     cloud_server_cost: Amount
     horizon_s: Annotated[Amount, Field(ge=1)]
-    vcpus_per_server: Annotated[Amount, Field(ge=0.001)] | None = None
-    """1 unless this or `replica` says otherwise."""
+    vcpus_per_server: Annotated[Amount, Field(ge=0.001)] = 1.0
     replica: Replica | None = None
     """The shape of one edge server."""
     fee_curve_points: Annotated[Count, Field(le=1000)] = 0
@@ -49,9 +48,11 @@ class OffloadPolicy(AdmissionPolicy):
     def horizon_hours(self) -> float:
         return self.horizon_s / 3600
 
-    @property
-    def server_vcpus(self) -> float:
-        return self.replica.vcpus if self.replica else self.vcpus_per_server or 1.0
+    @model_validator(mode="after")
+    def _vcpus_follow_the_replica(self) -> Self:
+        if self.replica and "vcpus_per_server" not in self.model_fields_set:
+            object.__setattr__(self, "vcpus_per_server", self.replica.vcpus)
+        return self
 
     @property
     def server_resources(self) -> dict[str, float]:
@@ -61,7 +62,7 @@ class OffloadPolicy(AdmissionPolicy):
     def room_on(self, node: OffloadNode) -> dict[str, int]:
         """How many servers the node's vCPUs allow, and each resource that a server needs."""
         has = node.resources or {}
-        return {"vCPUs": _whole(node.vcpus / self.server_vcpus)} | {
+        return {"vCPUs": _whole(node.vcpus / self.vcpus_per_server)} | {
             name: _whole(has.get(name, 0.0) / each) for name, each in self.server_resources.items()
         }
 
@@ -77,7 +78,7 @@ class OffloadPolicy(AdmissionPolicy):
         """A node that holds just so many servers."""
         resources = {name: servers * each for name, each in self.server_resources.items()}
         return OffloadNode.model_construct(
-            id=node_id, vcpus=servers * self.server_vcpus, resources=resources or None
+            id=node_id, vcpus=servers * self.vcpus_per_server, resources=resources or None
         )
 
     def servers_on_all(self, nodes: Iterable[OffloadNode]) -> int:
@@ -176,8 +177,8 @@ class OffloadScenario(Scenario):
         policy = self.offload
         if policy.max_fee < policy.min_fee:
             yield Violation("max_fee", f"is below min_fee, {policy.min_fee}")
-        if policy.vcpus_per_server not in (None, policy.server_vcpus):
-            message = f"is {policy.vcpus_per_server}, but replica.vcpus is {policy.server_vcpus}"
+        if policy.replica and policy.replica.vcpus != policy.vcpus_per_server:
+            message = f"is {policy.vcpus_per_server}, but replica.vcpus is {policy.replica.vcpus}"
             yield Violation("vcpus_per_server", f"{message}; leave it out")
         if policy.edge_servers is None and not self.nodes:
             yield Violation("edge_servers", "is required when there are no nodes")

@@ -121,6 +121,12 @@ def replica(vcpus, **resources):
     return {"replica": {"vcpus": vcpus, "resources": resources}}
 
 
+def cache_and_web():
+    nodes = {"n1": {"vcpus": 8, "resources": {"memory_gb": 20}}}
+    shapes = {"cache": replica(1, memory_gb=4), "web": replica(1, memory_gb=1)}
+    return with_fields(market(nodes, {"cache": bid(7, n1=1), "web": bid(4, n1=1)}), services=shapes)
+
+
 def with_replicas(scenario, seed):
     """Resources and labels on most nodes, and replicas, labels or spread for some services."""
     draw = random.Random(seed)

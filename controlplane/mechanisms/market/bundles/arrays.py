@@ -116,10 +116,15 @@ def spread_out(groups: Indices, amounts: Floats, parts: Indices) -> Floats:
         return amounts
     count = int(groups[-1]) + 1
     order = np.lexsort((-amounts, groups))
-    rank = np.empty(len(groups), dtype=np.intp)
-    rank[order] = np.arange(len(groups)) - np.searchsorted(groups, groups)
-    limit = np.full(len(groups), np.inf)
-    for capped in range(int(parts.max())):
-        rest = totals(groups, amounts * (rank >= capped), count)[groups]
-        np.minimum(limit, rest / np.maximum(parts - capped, 1), out=limit, where=parts > capped)
-    return np.asarray(np.minimum(amounts, limit))
+    rank = np.arange(len(groups)) - np.searchsorted(groups, groups)
+    ordered, leading = amounts[order], rank < parts
+    rest, limit = totals(groups, ordered * ~leading, count), np.full(count, np.inf)
+    # Sums grow from the smallest amounts up, which keeps a small rest exact beside a large amount.
+    places = np.flatnonzero(leading)
+    places = places[np.argsort(-rank[places], kind="stable")]
+    for level in np.split(places, np.flatnonzero(np.diff(rank[places])) + 1):
+        own = groups[level]
+        rest[own] += ordered[level]
+        limit[own] = np.minimum(limit[own], rest[own] / (parts[level] - rank[level]))
+    enough = np.bincount(groups)[groups] >= parts
+    return np.where(enough, np.minimum(amounts, limit[groups]), 0.0)

@@ -22,8 +22,9 @@ from controlplane.mechanisms.market.scenario import VCPUS, MarketScenario
 def shapes(scenario: MarketScenario) -> tuple[tuple[str, ...], Floats, Floats]:
     """The kinds that are sold, each node's amounts, and what each service takes with a vCPU."""
     needs = [{VCPUS: 1.0, **service.per_vcpu} for service in scenario.services]
-    kinds = (VCPUS, *sorted({name for need in needs for name in need} - {VCPUS}))
     amounts = [node.amounts for node in scenario.nodes]
+    on_sale = {name for has in amounts for name, amount in has.items() if amount} - {VCPUS}
+    kinds = (VCPUS, *sorted({name for need in needs for name in need} & on_sale))
 
     def table(rows: list[dict[str, float]]) -> Floats:
         cells = [row.get(kind, 0.0) for row in rows for kind in kinds]

@@ -15,6 +15,7 @@ from tests.mechanisms.market.markets import (
     market,
     prices,
     solved,
+    value_of,
     with_bids,
 )
 
@@ -149,3 +150,17 @@ def test_awkward_amounts_give_bids_within_budget_and_a_valid_plan():
         for bidder in bidders.values():
             bids = bidder.respond(rounds.prices(), rounds.vcpus, rounds.keeps_money)
             assert 0 <= sum(bids.values()) <= bidder.budget
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_private_bidders_with_replicas_pay_for_their_whole_bundle(seed):
+    scenario = generated(8, 4, seed=seed, resources=True, ms_per_km=1)
+    bidders = bidders_of(scenario.services[:5])
+    private = hidden(scenario, bidders)
+    plan, declared = run(BiddingRounds(private), bidders), solved(scenario)
+    assert any(any(node.resource_prices.values()) for node in plan.nodes.values())
+    for service in scenario.services:
+        spot, wanted = plan.services[service.id].spot, declared.services[service.id].spot
+        assert value_of(service, spot) == pytest.approx(value_of(service, wanted), rel=5e-3)
+        paid = sum(plan.nodes[node].cost(service.per_vcpu) * x for node, x in spot.items())
+        assert paid == pytest.approx(service.bid.budget if wanted else 0)
