@@ -41,17 +41,16 @@ def outcome(scenario: MarketScenario, plan: MarketPlan) -> Outcome:
 
 def allocations(service: MarketService, bundle: Bundle) -> dict[str, Allocation]:
     """What it bought, up to what its replicas can use."""
-    bought = {node: vcpus for node, vcpus in bundle.spot.items() if vcpus > 0}
     if not service.replica:
-        return {node: Allocation(spot_vcpus=vcpus) for node, vcpus in bought.items()}
+        return {node: Allocation(spot_vcpus=x) for node, x in bundle.spot.items() if x > 0}
     return {
         node: Allocation(
             spot_vcpus=min(vcpus, count * service.replica.vcpus),
             replicas=count,
             resources_per_vcpu=service.per_vcpu,
         )
-        for node, vcpus in bought.items()
-        if (count := bundle.replicas.get(node))
+        for node, vcpus in bundle.spot.items()
+        if vcpus > 0 and (count := bundle.replicas.get(node))
     }
 
 

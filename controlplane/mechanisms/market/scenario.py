@@ -122,8 +122,9 @@ class MarketService(Buyer):
     @property
     def per_vcpu(self) -> dict[str, float]:
         """The resources that it buys with each vCPU."""
-        needs = self.replica.per_vcpu if self.replica else {}
-        return {name: amount for name, amount in needs.items() if amount >= NEGLIGIBLE}
+        if not self.replica:
+            return {}
+        return {name: each for name, each in self.replica.per_vcpu.items() if each >= NEGLIGIBLE}
 
     @property
     def spread(self) -> int:
@@ -152,7 +153,7 @@ class MarketScenario(Scenario):
     @property
     def sells_bundles(self) -> bool:
         """Whether a service buys more than vCPUs, or on several nodes at once."""
-        return any(s.spread > 1 or (s.replica and s.per_vcpu) for s in self.services)
+        return any((s.min_nodes and s.spread > 1) or (s.replica and s.per_vcpu) for s in self.services)
 
     def avoiding_unsited(self) -> Self:
         """A copy in which bids with `queueing` avoid the nodes to which they have no delay."""

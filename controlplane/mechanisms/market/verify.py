@@ -132,7 +132,8 @@ def _service_faults(scenario: MarketScenario, plan: MarketPlan, sold: Amounts) -
             faults += _private_faults(service, held, usable)
         else:
             faults += _use_faults(bid, values, held)
-            faults += _spread_faults(service.spread, values, held)
+            if service.min_nodes:
+                faults += _spread_faults(service.spread, values, held)
             if keeps_money and plan.kind in ("equilibrium", "cut-short"):
                 faults += _loss_faults(service.spread, values, held, prices)
             if plan.kind == "equilibrium":
@@ -165,11 +166,10 @@ def _use_faults(bid: Bid, values: Amounts, held: Amounts) -> Iterator[str]:
 
 
 def _spread_faults(parts: int, values: Amounts, held: Amounts) -> Iterator[str]:
-    if parts > 1:
-        most = _worth(values, held) / parts
-        for node, vcpus in held.items():
-            if _above(values.get(node, 0.0) * vcpus, most):
-                yield f"has more than 1/{parts} of its value on node {node}, against its min_nodes"
+    most = _worth(values, held) / parts
+    for node, vcpus in held.items():
+        if _above(values.get(node, 0.0) * vcpus, most):
+            yield f"has more than 1/{parts} of its value on node {node}, against its min_nodes"
 
 
 def _loss_faults(parts: int, values: Amounts, held: Amounts, prices: Amounts) -> Iterator[str]:
@@ -246,7 +246,7 @@ def _best_bundle(
     A service that is spread does best with equal value from each of its cheapest nodes.
     """
     offers = (on_sale.get(node, math.inf) / v for node, v in values.items() if v >= NEGLIGIBLE)
-    cheapest = heapq.nsmallest(parts, offers)
+    cheapest = heapq.nsmallest(parts, offers) if parts > 1 else [min(offers, default=math.inf)]
     rate = sum(cheapest) / parts if len(cheapest) == parts else math.inf
     cap = math.inf if bid.max_value is None else bid.max_value
     if math.isinf(rate) or min(bid.budget, cap) < NEGLIGIBLE:

@@ -13,7 +13,7 @@ _WHOLE = 1e-8  # A purchase this close to a whole replica, relatively, may round
 def resources_sold(scenario: MarketScenario, plan: MarketPlan) -> dict[tuple[str, str], float]:
     """What comes with the vCPUs bought, by node and resource."""
     sold: dict[tuple[str, str], float] = defaultdict(float)
-    for service in scenario.services:
+    for service in (s for s in scenario.services if s.replica):
         for name, amount in service.per_vcpu.items():
             for node, vcpus in plan.services[service.id].spot.items():
                 sold[node, name] += amount * vcpus
