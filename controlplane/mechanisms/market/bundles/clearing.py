@@ -23,7 +23,8 @@ MOST_STOCKS = 6000  # A step factors a dense matrix of this side, and no deadlin
 _FEW_PAIRS = 3000  # Up to this many, choosing among them costs more than it saves.
 _FEW_EACH = 5  # So it does with up to this many for each buyer and stock.
 _MARGIN = 1.12  # Pairs within this ratio of the best are worked on. Less risks starting again.
-_STEPS = 120
+_STEPS = 200
+_PATIENCE, _STUCK = 30, 0.1  # A path with so large a gap after so many steps is given up.
 _TELLING = 3e-3  # From this gap on, prices are good enough to tell that a pair is missing.
 _FINISH_FROM = 1e-8  # The gap at which the finish is first tried. Sooner fails more often.
 _EVERY = 30  # The check and the finish are tried again each time the gap shrinks so much.
@@ -48,8 +49,7 @@ def clear(
         return rationed(market, premiums)
     preferred = last.bought > 0 if last else np.zeros(count, dtype=bool)
     search = _Search(market, deadline, premiums)
-    starts = premiums, ample_premiums(market), opening_premiums(market)
-    for start in starts:
+    for start in (premiums, None, ample_premiums(market)):
         if sale := search.run(start):
             return with_few_purchases(market, sale, preferred, deadline)
     return rationed(market, *search.nearest)
@@ -59,7 +59,7 @@ class _Search:
     """Follows the path on a set of pairs that grows whenever a buyer prefers one outside it."""
 
     def __init__(self, market: BundleMarket, deadline: Deadline, guess: Floats) -> None:
-        self._market, self._deadline = market, deadline
+        self._market, self._deadline, self._guess = market, deadline, guess
         self._everything = np.arange(len(market.pairs.value))
         sides = len(market.min_nodes) + len(market.stock_size)
         few = len(self._everything) <= max(_FEW_PAIRS, _FEW_EACH * sides)
@@ -69,13 +69,15 @@ class _Search:
         self.nearest: tuple[Floats, Floats | None] = guess, None
         """The best premiums and orders so far, to ration if no equilibrium is found."""
 
-    def run(self, start: Floats) -> Sale | None:
+    def run(self, start: Floats | None) -> Sale | None:
         """The equilibrium; or None if time runs out, or the path from `start` gets stuck."""
+        if start is None:  # That path tells too late which pairs are missing.
+            self._chosen, self._least_gap = self._everything, 0.0
         while not self._deadline.expired():
             result = self._follow(Path(self._market.only(self._chosen), start))
             if result is None or result.finished:
                 return result
-            wider = np.union1d(self._chosen, near_best(self._market, start, self._margin))
+            wider = np.union1d(self._chosen, near_best(self._market, self._guess, self._margin))
             wider = np.union1d(wider, near_best(self._market, result.premiums, _MARGIN))
             self._margin *= self._margin
             if len(self._chosen) == len(self._everything):
@@ -86,8 +88,10 @@ class _Search:
     def _follow(self, path: Path) -> Sale | None:
         """The equilibrium, or an unfinished sale at which a pair is missing, or None."""
         finish_at, check_at = _FINISH_FROM, _TELLING
-        for _ in range(_STEPS):
+        for step in range(_STEPS):
             if self._deadline.expired() or not path.advance() or path.gap < _LEAST_GAP:
+                break
+            if step > _PATIENCE and path.gap > _STUCK:
                 break
             if path.gap < check_at:
                 sale, check_at = self._widened(path.sale()), path.gap / _EVERY

@@ -1,5 +1,7 @@
 """A primal-dual interior-point method, and the finish that makes its result exact."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
@@ -8,7 +10,9 @@ from controlplane.mechanisms.market.bundles.newton import Blocks, Conditions, Ne
 from controlplane.mechanisms.market.bundles.rough import opening_premiums, soft_demand
 
 _ROOM = 0.3  # How far inside its bounds the first point lies. Less trusts the guess more.
-_TO_THE_EDGE = 0.995  # How much of the way to a bound one step may go.
+_TO_THE_EDGE = 0.995  # How much of the way to a bound a long step goes.
+_WARY = 0.9  # The same for any other. More makes the next step shorter still.
+_LONG = 0.8
 _SHORT = 0.1  # A shorter step is stuck near a bound, so one back to the path replaces it.
 _FIRM = 1e-8  # The finish's slope for a price held at 0. Less converges sooner, but rounds worse.
 _FINISH_STEPS = 8
@@ -16,15 +20,27 @@ _NOISE = 1e-13  # An amount or a price this small, beside its first guess, is ro
 
 
 class Path:
-    """Drives every amount × price towards 0 together, each from its own size at the start.
+    """Drives every amount × price towards 0 together.
 
-    That holds a small service or node to the same relative accuracy as a large one.
+    From a `guess`, each product starts at its own size there, which takes few steps if the guess
+    is good. Without one, all start equal and large, which takes more steps but seldom gets stuck.
     """
 
-    def __init__(self, market: BundleMarket, premiums: Floats) -> None:
+    def __init__(self, market: BundleMarket, guess: Floats | None) -> None:
         self._conditions = conditions = Conditions(market)
-        self._first = self._before = self._point = _first_point(conditions, premiums)
-        self._weights = (self._first.amounts * self._first.prices)[conditions.either]
+        self._bonus = 0.0
+        """Added to every budget at the start, and shrinking with the gap."""
+        if guess is None:
+            self._bonus = float(market.pairs.budgets.sum())
+            point = _first_point(conditions, opening_premiums(market))
+            prices = self._bonus / point.amounts
+            prices[conditions.utility] += point.prices[conditions.utility]
+            point = replace(point, prices=prices, rate=prices[conditions.utility])
+        else:
+            point = _first_point(conditions, guess)
+        self._before = self._point = point
+        self._sizes = None if guess is None else point
+        self._weights = (point.amounts * point.prices)[conditions.either]
         self.gap = 1.0
         """The mean of amount × price, as a share of what it was at the start."""
 
@@ -34,28 +50,30 @@ class Path:
 
     def advance(self) -> bool:
         """One of Mehrotra's predictor-corrector steps. False if there is none to take."""
-        point, either = self._point, self._conditions.either
+        point = self._point
         try:
             newton = Newton(self._conditions, point, point.prices / point.amounts)
         except np.linalg.LinAlgError:
             return False
-        budgets = self._conditions.market.pairs.budgets
-        products = np.append(np.zeros(len(self._weights)), budgets)
-        trial = newton.step(products / point.amounts - point.prices)
+        trial = newton.step(self._products(0.0) / point.amounts - point.prices)
         length = _longest(point, trial)
         centring = min(1.0, self._gap(point.moved(trial, length)) / self.gap) ** 2
-        products[either] = centring * self.gap * self._weights
+        products = self._products(centring * self.gap)
         products -= length * trial.amounts * trial.prices
         step = newton.step(products / point.amounts - point.prices)
         if (length := _longest(point, step)) < _SHORT:
-            products[either], products[self._conditions.utility] = self.gap * self._weights, budgets
-            step = newton.step(products / point.amounts - point.prices)
+            step = newton.step(self._products(self.gap) / point.amounts - point.prices)
             length = 0.8 * _longest(point, step)
-        after = point.moved(step, _TO_THE_EDGE * length)
+        after = point.moved(step, length * (_TO_THE_EDGE if length > _LONG else _WARY))
         if not (0 < (gap := self._gap(after)) < np.inf and np.isfinite(after.prices).all()):
             return False
         self._before, self._point, self.gap = point, after, gap
         return True
+
+    def _products(self, gap: float) -> Floats:
+        """Every amount × price at the place on the path that has this gap."""
+        budgets = self._conditions.market.pairs.budgets
+        return np.append(gap * self._weights, budgets + gap * self._bonus)
 
     def _gap(self, point: Point) -> float:
         products = (point.amounts * point.prices)[self._conditions.either]
@@ -67,7 +85,8 @@ class Path:
         That is the side that shrank more in the last step. Newton's method then solves the
         equations that remain, and a condition changes sides if its other side turns negative.
         """
-        conditions, point, first = self._conditions, self._point, self._first
+        conditions, point = self._conditions, self._point
+        first = self._sizes or _first_point(conditions, self.sale().premiums)
         utility, budgets = conditions.utility, conditions.market.pairs.budgets
         positive = point.amounts / self._before.amounts > point.prices / self._before.prices
         best, least = None, EXACT

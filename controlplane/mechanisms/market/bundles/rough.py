@@ -77,7 +77,16 @@ def responded_premiums(market: BundleMarket, deadline: Deadline) -> tuple[Floats
 
 
 def near_best(market: BundleMarket, premiums: Floats, ratio: float) -> Indices:
-    """The pairs whose rate is within `ratio` of one that their buyer would pay."""
-    rates = market.rates(premiums) + FREE
-    paid = market.pairs.each_pair(market.best_rates(rates)[1])
-    return market.pairs.near_best(np.maximum(rates, paid), ratio)
+    """The pairs whose rate is within `ratio` of one that their buyer would pay.
+
+    Each node also keeps the buyer that would first take all of it if its prices fell. Without that
+    one, the node of a rich buyer could sink to what the poor ones pay.
+    """
+    pairs, rates = market.pairs, market.rates(premiums) + FREE
+    paid = pairs.each_pair(market.best_rates(rates)[1])
+    falls = rates / np.minimum(paid, pairs.each_pair(pairs.budgets) / market.most)
+    least = np.full(len(pairs.vcpus), np.inf)
+    np.minimum.at(least, pairs.node, falls)
+    first = np.flatnonzero(falls == least[pairs.node])
+    first = first[np.unique(pairs.node[first], return_index=True)[1]]
+    return np.union1d(pairs.near_best(np.maximum(rates, paid), ratio), first)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from controlplane.mechanisms.interface import Deadline
-from controlplane.mechanisms.market.bundles import clearing
+from controlplane.mechanisms.market.bundles import clearing, rough
 from controlplane.mechanisms.market.paper.fairness import fairness
 from controlplane.mechanisms.market.plan import KINDS, LIVE_METHODS
 from edgemarket.internal.schema import InputError
@@ -168,7 +168,7 @@ def test_nothing_is_oversold_at_any_deadline(seed, monkeypatch):
 def test_pairs_left_out_by_a_poor_guess_are_added(monkeypatch):
     scenario = generated(300, 40, resources=True)
     exact = holdings(solved(scenario))
-    monkeypatch.setattr(clearing, "rough_premiums", lambda m, _: clearing.opening_premiums(m))
+    monkeypatch.setattr(clearing, "rough_premiums", lambda m, _: rough.opening_premiums(m))
     assert holdings(solved(scenario)) == pytest.approx(exact, rel=1e-6)
 
 
