@@ -153,7 +153,9 @@ class MarketScenario(Scenario):
     @property
     def sells_bundles(self) -> bool:
         """Whether a service buys more than vCPUs, or on several nodes at once."""
-        return any((s.min_nodes and s.spread > 1) or (s.replica and s.per_vcpu) for s in self.services)
+        return any(
+            (s.min_nodes and s.spread > 1) or (s.replica and s.per_vcpu) for s in self.services
+        )
 
     def avoiding_unsited(self) -> Self:
         """A copy in which bids with `queueing` avoid the nodes to which they have no delay."""

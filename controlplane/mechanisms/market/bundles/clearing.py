@@ -12,7 +12,6 @@ from controlplane.mechanisms.market.bundles.rationing import rationed
 from controlplane.mechanisms.market.bundles.rough import (
     ample_premiums,
     near_best,
-    opening_premiums,
     rough_premiums,
 )
 from controlplane.mechanisms.market.bundles.vertex import with_few_purchases
@@ -97,7 +96,7 @@ class _Search:
                 sale, check_at = self._widened(path.sale()), path.gap / _EVERY
                 if self._misses_a_pair(sale.premiums):
                     return sale
-                if _FINISH_FROM < path.gap < self._least_gap:
+                if path.gap < self._least_gap:
                     self._least_gap, self.nearest = path.gap, (sale.premiums, sale.bought)
             if path.gap < finish_at:
                 if exact := path.finished():

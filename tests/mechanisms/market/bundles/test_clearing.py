@@ -185,3 +185,10 @@ def test_ties_leave_few_purchases_and_stay_where_they_were():
     assert holdings(solved(tied(1), previous=first)) == holdings(first)
     after = holdings(solved(tied(1.01), previous=first))
     assert all(after[place] > 0.9 for place in holdings(first))
+
+
+@pytest.mark.parametrize(("seed", "budget"), [(0, 1e4), (1, 1e12), (2, 1e6), (0, 1e-12)])
+def test_one_budget_far_from_the_rest_still_clears(seed, budget):
+    scenario = generated(300, 30, resources=True, total_budget=300, spread_share=0.1, seed=seed)
+    scenario = with_bids(scenario, lambda s: {"budget": budget} if s.id == "service-3" else {})
+    assert solved(scenario).status == "optimal"
