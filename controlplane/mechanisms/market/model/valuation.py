@@ -25,7 +25,8 @@ def service_values(scenario: MarketScenario) -> Iterator[Mapping[str, float]]:
     for service, values in zip(scenario.services, bid_values(scenario), strict=True):
         if service.min_nodes and eligibility.refusal(service, values):
             yield {}
-        elif closed := eligibility.closed(service):
+        elif service.replica or service.requires or service.avoid_nodes:
+            closed = eligibility.closed(service)
             yield {node: value for node, value in values.items() if node not in closed}
         else:
             yield values
