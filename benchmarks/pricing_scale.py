@@ -25,6 +25,7 @@ def main() -> None:
         "cases", nargs="*", default=CASES, help="SITESxNODESxSERVICES[:BINDING[:SECONDS]]"
     )
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--resources", action="store_true", help="with memory, GPUs and replicas")
     flags = parser.parse_args()
     print("| Size | Binding | Profit | × baseline | Gap | Seconds | First plan, s | Peak MB |")
     print("|---" * 8 + "|")
@@ -33,7 +34,12 @@ def main() -> None:
         binding, seconds = np.array([*options, *("0", "10")[len(options) :]], dtype=float).tolist()
         sites, nodes, services = map(int, size.split("x"))
         settings = PricingSettings(
-            sites=sites, nodes=nodes, services=services, binding=binding, seed=flags.seed
+            sites=sites,
+            nodes=nodes,
+            services=services,
+            binding=binding,
+            seed=flags.seed,
+            resources=flags.resources,
         )
         scenario = generate(settings)
         plan = make_plan(scenario, "auto", seconds)

@@ -114,15 +114,26 @@ def _why(
     ]
     free_gb = node.storage_gb - sum(guest.size_gb for guest in guests)
     sold = sum(plan.services[guest.id].purchases().get(node.id, 0.0) for guest in guests)
+    short = [
+        name
+        for name, amount in service.needs.items()
+        if amount
+        + sum(g.needs.get(name, 0.0) * plan.services[g.id].replicas.get(node.id, 0) for g in guests)
+        > (node.resources or {}).get(name, 0.0) * (1 + 1e-9)
+    ]
+    lacking = " and ".join(service.lacks(node))
     causes = (
         (node.id in (planned.spot or {}), "won on the spot market"),
         (node.id in service.avoid_nodes, "it has to avoid the node"),
         (not service.requires.items() <= node.labels.items(), "the node lacks a label it requires"),
+        (bool(lacking), f"the node has not enough {lacking} for one replica"),
+        (bool(short), f"the node is sold out of {' and '.join(short)}"),
         (service.size_gb > free_gb or node.id in planned.spot_barred, "no storage for its image"),
         (price is None and plan.nodes[node.id].spot_price is None, "the node is off"),
         (not wanted(service) and service.bid is None, "it has no demand"),
         (not wanted(service), "its bid buys more value elsewhere, or none here"),
         (price is None, "the node is on for spot only"),
+        (worth is None and service.spread > 1, "it cannot be spread over min_nodes with this node"),
         (worth is None, "the node cannot serve any of its sites"),
         ((worth or 0.0) < (price or 0.0), "it prefers the cloud at this price"),
         (sold >= node.vcpus * (1 - 1e-6), "the node is sold out"),
@@ -139,6 +150,7 @@ def _limits(
     prices = {name: node.price or 0.0 for name, node in plan.nodes.items()}
     prices[CLOUD] = scenario.pricing.cloud_price
     bill = sum(prices[node] * vcpus for node, vcpus in planned.purchases().items())
+    bill += scenario.pricing.surcharge(service) * sum(planned.purchases().values())
     sites, nodes = (
         {name: index for index, name in enumerate(ids)} for ids in (alone.sites, alone.nodes)
     )

@@ -13,6 +13,7 @@ from controlplane.mechanisms.pricing.scenario import (
 )
 from controlplane.scenario.real_topologies import load_topology
 from controlplane.scenario.types import Link, Site
+from edgemarket.internal.resources import GPU, MEMORY, Replica
 from edgemarket.internal.schema import InputError
 
 PRICES = (0.01, 0.02, 0.03, 0.04, 0.05)
@@ -20,6 +21,7 @@ CLOUD_PRICE = 0.01
 CLOUD_DELAY_MS = 60.0
 M5_VCPUS = (16, 32, 48, 64, 96)
 PLACEMENT_COST = 0.02
+RESOURCE_PRICES = {MEMORY: 0.001, GPU: 0.1}
 
 
 def generate(settings: PricingSettings) -> PricingScenario:
@@ -36,12 +38,21 @@ def generate(settings: PricingSettings) -> PricingScenario:
     demand = sum(sum((service.demand or {}).values()) for service in services)
     nodes = _nodes(settings, shuffled[::-1], demand, random)
     services += [_bidder(f"bid{index}", nodes, random) for index in range(settings.bidders)]
+    if not settings.quotas and (settings.resources or settings.spread_share):
+        raise InputError.of("quotas", "resources and spread need quotas")
+    if settings.resources:
+        nodes = [_with_resources(node, random) for node in nodes]
+        services = [_with_replica(s, settings.gpu_share, random) for s in services]
+    for index in np.flatnonzero(random.random(len(services)) < settings.spread_share).tolist():
+        spread = {"min_nodes": int(random.integers(2, 4))}
+        services[index] = services[index].model_copy(update=spread)
     policy = PricingPolicy(
         prices=PRICES,
         cloud_price=CLOUD_PRICE,
         cloud_delay_ms=CLOUD_DELAY_MS,
         quotas=settings.quotas,
         scheme=settings.scheme,
+        resource_prices=RESOURCE_PRICES if settings.resources else None,
     )
     return PricingScenario(
         version=1,
@@ -109,6 +120,29 @@ def _nodes(
         )
         for index, vcpus in enumerate(sizes.tolist())
     ]
+
+
+def _with_resources(node: PricingNode, random: np.random.Generator) -> PricingNode:
+    """2, 4 or 8 GB for each vCPU, and on about a third of the nodes a GPU for every 16."""
+    resources = {MEMORY: node.vcpus * int(random.choice((2, 4, 8)))}
+    if random.random() < 1 / 3:
+        resources[GPU] = max(1.0, node.vcpus // 16)
+    return node.model_copy(update={"resources": resources})
+
+
+def _with_replica(
+    service: PricingService, gpu_share: float, random: np.random.Generator
+) -> PricingService:
+    """Its budget grows by what its resources cost, so that it binds no more than before."""
+    vcpus = float(random.choice((2, 4, 8)))
+    needs = {MEMORY: vcpus * int(random.choice((1, 2, 4, 8)))}
+    if random.random() < gpu_share:
+        needs[GPU] = 1.0
+    each = sum(RESOURCE_PRICES[name] * amount for name, amount in needs.items())
+    bill = each / vcpus * sum(service.site_demand.values())
+    budget = service.budget and round(service.budget + bill, 3)
+    replica = Replica(vcpus=vcpus, resources=needs)
+    return service.model_copy(update={"replica": replica, "budget": budget})
 
 
 def _bidder(name: str, nodes: list[PricingNode], random: np.random.Generator) -> PricingService:

@@ -23,6 +23,15 @@ class PricingSettings(Model):
     binding: float = Field(
         0.0, ge=0, le=1, description="The share of services whose budget or delay limit binds."
     )
+    resources: bool = Field(
+        False, description="Give nodes memory and GPUs, and each service a replica that needs them."
+    )
+    gpu_share: float = Field(
+        0.2, ge=0, le=1, description="With --resources, the share of services that need a GPU."
+    )
+    spread_share: float = Field(
+        0.0, ge=0, le=1, description="The share of services that ask for two or three nodes."
+    )
     quotas: bool = Field(True, description="Offer quotas rather than whole nodes.")
     scheme: Literal["dynamic", "flat", "average"] = Field(
         "dynamic", description="A price for each node, one for all, or the menu's mean."

@@ -1,7 +1,10 @@
 """What a pricing pool decides."""
 
+from collections.abc import Mapping
+
 from controlplane.mechanisms.interface import Plan
-from edgemarket.internal.schema import Id, Model, Number
+from edgemarket.internal.resources import Replica
+from edgemarket.internal.schema import Count, Id, Model, Number
 
 LIVE_METHODS = ("auto", "duality", "kkt", "single-node")
 METHODS = (*LIVE_METHODS, "first-come")
@@ -14,6 +17,13 @@ class NodePlan(Model):
     spot_price: Number | None = None
     on_for_spot: bool = False
     """Left off by the posted stage and switched on by the spot stage, which pays for it."""
+    resource_prices: dict[Id, Number] = {}
+    """The spot price of a unit of each resource. One that is left out is free."""
+
+    def spot_cost(self, per_vcpu: Mapping[str, float]) -> float:
+        """The spot price of a vCPU with these resources."""
+        extras = (amount * self.resource_prices.get(name, 0.0) for name, amount in per_vcpu.items())
+        return (self.spot_price or 0.0) + sum(extras)
 
 
 class Flow(Model):
@@ -37,6 +47,8 @@ class ServicePlan(Model):
     spot: dict[Id, Number] | None = None
     spot_barred: tuple[Id, ...] = ()
     """Nodes on whose spot market it could not bid, because others' images fill the storage."""
+    replicas: dict[Id, Count] = {}
+    """By node, for a service with a `replica`. Its posted and spot vCPUs there share them."""
 
     def purchases(self) -> dict[str, float]:
         """vCPUs bought at posted prices, by node, with the cloud as one more."""
@@ -44,6 +56,14 @@ class ServicePlan(Model):
         for flow in self.flows:
             bought[flow.node] = bought.get(flow.node, 0.0) + flow.vcpus
         return bought
+
+    def spot_in_use(self, replica: Replica | None) -> dict[str, float]:
+        """The spot vCPUs that it runs and pays for: no more than its replicas can use."""
+        if not (replica and self.spot):
+            return self.spot or {}
+        posted = self.purchases()
+        room = {n: self.replicas.get(n, 0) * replica.vcpus - posted.get(n, 0.0) for n in self.spot}
+        return {n: min(v, room[n]) for n, v in self.spot.items() if room[n] > 1e-6 * replica.vcpus}
 
 
 class PricingPlan(Plan):

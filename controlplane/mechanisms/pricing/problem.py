@@ -1,6 +1,6 @@
 """A pricing scenario as arrays, and a solution in the same terms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.pricing.scenario import (
     NEGLIGIBLE_VCPUS,
+    REPLICA_SLACK,
     PricingScenario,
     PricingService,
 )
@@ -52,12 +53,63 @@ class Problem:
     cost_per_vcpu: Floats
     demand: Floats
     budget: Floats
+    """What is left for vCPUs after `resource_bill`. It may be negative."""
     delay_penalty: Floats
     max_delay_ms: Floats
     size_gb: Floats
     priority: Indices
     incumbent: Mask
     placement_cost: Floats
+    resources: Sequence[str]
+    """Those that some replica needs."""
+    supply: Floats
+    """By node and resource."""
+    needs: Floats
+    """By service and resource, for one replica."""
+    replica_vcpus: Floats
+    """1 for a service without a replica, which needs nothing."""
+    surcharge: Floats
+    """By service, the price of the resources that come with one vCPU."""
+    min_nodes: Indices
+
+    @property
+    def plain(self) -> bool:
+        """Whether no service needs a resource or a spread."""
+        return not self.resources and not (self.min_nodes > 1).any()
+
+    @cached_property
+    def resource_bill(self) -> Floats:
+        """What each service pays for resources, wherever it runs."""
+        return np.asarray(self.surcharge * self.demand.sum(axis=1))
+
+    @cached_property
+    def top_surcharge(self) -> Floats:
+        """By node, the highest among the services that it can host."""
+        return np.asarray((self.surcharge[:, None] * self.placeable).max(axis=0, initial=0.0))
+
+    @cached_property
+    def resource_units(self) -> Floats:
+        """How much of each resource comes with a vCPU, on average among those who need it."""
+        users = (self.needs > 0).sum(axis=0)
+        total = (self.needs / self.replica_vcpus[:, None]).sum(axis=0)
+        return np.where(users > 0, total / np.maximum(users, 1), 1.0)
+
+    def taken(self, service: int, vcpus: Floats) -> Floats:
+        """By quota and resource, what the whole replicas for these quotas take."""
+        replicas = np.ceil(vcpus / self.replica_vcpus[service] - REPLICA_SLACK)
+        return np.outer(np.maximum(replicas, vcpus > 0), self.needs[service])
+
+    def largest_quotas(self, service: int, vcpus: Floats, supply: Floats) -> Floats:
+        """By node, the most of `vcpus` whose whole replicas fit in `supply`."""
+        if not self.resources or not (needed := self.needs[service] > 0).any():
+            return vcpus
+        fitting = (supply[:, needed] / self.needs[service, needed]).min(axis=1)
+        whole = np.floor(np.maximum(fitting, 0.0) + 1e-9)
+        return np.asarray(np.minimum(vcpus, whole * self.replica_vcpus[service]))
+
+    def most_alone(self, service: int) -> Floats:
+        """By node, the largest quota that the service could have if the node were empty."""
+        return self.largest_quotas(service, self.vcpus, self.supply)
 
     @cached_property
     def placeable(self) -> Mask:
@@ -190,7 +242,8 @@ class Problem:
     def only(self, services: Indices) -> "Problem":
         by_service = ("eligible", "demand", "budget", "delay_penalty", "max_delay_ms", "size_gb")
         terms = ("priority", "incumbent", "placement_cost")
-        kept = {name: getattr(self, name)[services] for name in (*by_service, *terms)}
+        shapes = ("needs", "replica_vcpus", "surcharge", "min_nodes")
+        kept = {name: getattr(self, name)[services] for name in (*by_service, *terms, *shapes)}
         return replace(self, services=[self.services[index] for index in services], **kept)
 
     def price_levels(self, most: int) -> list[Floats]:
@@ -258,6 +311,7 @@ class Solution:
     def node_profits(self) -> Floats:
         problem = self.problem
         margin = (self.prices - problem.cost_per_vcpu) * self.bought.sum(axis=0)
+        margin += problem.surcharge @ self.bought
         placements = (problem.placement_cost * self.placed).sum(axis=0)
         return np.asarray(np.nan_to_num(margin - problem.fixed_cost - placements))
 
@@ -344,6 +398,8 @@ def build_problem(scenario: PricingScenario) -> Problem:
     unit = _typical_price([policy.cloud_price, *(menu[-1] for menu in menus)])
     priority = np.array([service.priority for service in services], dtype=np.intp)
     whole_range = policy.price_range is not None and policy.scheme != "average"
+    resources = sorted({name for service in services for name in service.needs})
+    surcharge = np.array([policy.surcharge(service) for service in services], dtype=float)
     return Problem(
         sites=site_ids,
         nodes=[node.id for node in nodes],
@@ -365,7 +421,7 @@ def build_problem(scenario: PricingScenario) -> Problem:
         fixed_cost=in_units(_column(nodes, "fixed_cost"), unit),
         cost_per_vcpu=in_units(_column(nodes, "cost_per_vcpu"), unit),
         demand=demand,
-        budget=in_units(_column(services, "budget"), unit),
+        budget=in_units(_column(services, "budget") - surcharge * demand.sum(axis=1), unit),
         delay_penalty=in_units(_column(services, "delay_penalty"), unit),
         max_delay_ms=_column(services, "max_delay_ms"),
         size_gb=_column(services, "size_gb"),
@@ -374,6 +430,12 @@ def build_problem(scenario: PricingScenario) -> Problem:
         placement_cost=np.outer(
             in_units(_column(services, "placement_cost"), unit), np.ones(len(nodes))
         ),
+        resources=resources,
+        supply=_table([node.resources or {} for node in nodes], resources),
+        needs=_table([service.needs for service in services], resources),
+        replica_vcpus=np.array([s.replica.vcpus if s.replica else 1.0 for s in services]),
+        surcharge=in_units(surcharge, unit),
+        min_nodes=np.array([service.spread for service in services], dtype=np.intp),
     )
 
 
@@ -396,6 +458,13 @@ def _restrict(
         if site in service.eligible_nodes:
             listed = set(service.eligible_nodes[site])
             allowed[[node.id not in listed for node in scenario.nodes], index] = False
+    if service.spread > 1 and allowed.any(axis=1).sum() < service.spread:
+        allowed[:] = False
+
+
+def _table(rows: Sequence[Mapping[str, float]], names: Sequence[str]) -> Floats:
+    amounts = [[row.get(name, 0.0) for name in names] for row in rows]
+    return np.array(amounts, dtype=float).reshape(len(rows), len(names))
 
 
 def _column(records: Sequence[object], name: str) -> Floats:

@@ -24,6 +24,9 @@ def outcome(scenario: PricingScenario, plan: PricingPlan) -> Outcome:
             spot_price=plan.nodes[node.id].spot_price,
             fixed_cost=node.fixed_cost,
             cost_per_vcpu=node.cost_per_vcpu,
+            resources=node.resources or {},
+            resource_prices=scenario.pricing.resource_prices or {},
+            spot_resource_prices=plan.nodes[node.id].resource_prices,
         )
         for node in scenario.nodes
     }
@@ -32,18 +35,22 @@ def outcome(scenario: PricingScenario, plan: PricingPlan) -> Outcome:
 
 
 def _service_outcome(service: PricingService, planned: ServicePlan) -> ServiceOutcome:
-    bought, spot = planned.purchases(), planned.spot or {}
+    bought, spot = planned.purchases(), planned.spot_in_use(service.replica)
     allocations = {
         node: Allocation(
             posted_vcpus=bought.get(node, 0.0),
             quota_vcpus=planned.offers.get(node, 0.0),
             spot_vcpus=spot.get(node, 0.0),
             placement_cost=service.placement_cost,
+            replicas=planned.replicas.get(node, 1),
+            resources_per_vcpu=service.per_vcpu,
         )
         for node in planned.offers | spot
     }
     flows = tuple(Traffic(flow.site, flow.node, flow.vcpus) for flow in planned.flows)
-    return ServiceOutcome(planned.admitted, planned.reason or "", allocations, flows)
+    return ServiceOutcome(
+        planned.admitted, planned.reason or "", allocations, flows, replica=service.replica
+    )
 
 
 def usage(scenario: PricingScenario, plan: PricingPlan, outcome: Outcome) -> dict[str, Usage]:
@@ -73,7 +80,7 @@ def usage(scenario: PricingScenario, plan: PricingPlan, outcome: Outcome) -> dic
             [Leg(f.site, sites[f.node], f.node, f.vcpus) for f in own if f.node != CLOUD],
             Delay.over(((delay_ms(f), f.vcpus) for f in own), "ms", service.max_delay_ms),
             cloud,
-            policy.cloud_price * sum(cloud.values()),
+            (policy.cloud_price + policy.surcharge(service)) * sum(cloud.values()),
         )
 
     return {service.id: of(service, outcome.services[service.id]) for service in scenario.services}
@@ -88,7 +95,7 @@ def measures(
 
 def tables(scenario: PricingScenario, plan: PricingPlan) -> list[Table]:
     result = outcome(scenario, plan)
-    found = [_node_table(plan, result), _service_table(plan, result)]
+    found = [_node_table(plan, result), *_resource_table(result), _service_table(plan, result)]
     if plan.spot_profit is not None:
         row = (plan.profit, plan.spot_profit, plan.profit + plan.spot_profit)
         found.append(Table("Profit", ("posted", "spot", "total"), [row]))
@@ -114,6 +121,24 @@ def _node_table(plan: PricingPlan, result: Outcome) -> Table:
     ]
     columns = ("node", "state", "price", "spot price", "vCPUs", "sold", "used %", "services")
     return Table("Nodes", columns, rows)
+
+
+def _resource_table(result: Outcome) -> list[Table]:
+    rows = [
+        (
+            name,
+            resource,
+            node.resources[resource],
+            round(100 * share),
+            node.resource_prices.get(resource),
+            node.spot_resource_prices.get(resource),
+        )
+        for name, node in result.nodes.items()
+        if node.active
+        for resource, share in result.resource_use(name).items()
+    ]
+    columns = ("node", "resource", "has", "used %", "price", "spot price")
+    return [Table("Resources", columns, rows)] if rows else []
 
 
 def _service_table(plan: PricingPlan, result: Outcome) -> Table:

@@ -1,5 +1,6 @@
 """What a pricing pool is given."""
 
+import math
 import statistics
 from collections.abc import Iterator, Mapping, Set
 from typing import Annotated, Literal, Self
@@ -25,6 +26,10 @@ from edgemarket.internal.schema import (
 
 NEGLIGIBLE_VCPUS = 1e-9
 """A node with no more than this has nothing to sell, and a site with no more has no demand."""
+REAL_SHARE = 0.25
+"""A node counts toward `min_nodes` if it holds this share of the service's largest holding."""
+REPLICA_SLACK = 1e-6
+"""A quota may pass a whole number of replicas by this share of one, which is rounding error."""
 _SPOT_FLOOR = 0.5
 
 Menu = Annotated[tuple[Amount, ...], Field(min_length=1)]
@@ -61,6 +66,8 @@ class PricingPolicy(AdmissionPolicy, StabilityPolicy):
     """How long a running pool holds a posted price: 0 in version 1, and 3600 in version 2."""
     spot_floor: Amount | None = None
     """The least spot price, as a share of the node's posted price: 0 in version 1, and 0.5 in 2."""
+    resource_prices: dict[Id, Amount] | None = None
+    """The posted price of a unit of each resource. One that is left out is free."""
 
     @model_validator(mode="after")
     def _one_menu(self) -> Self:
@@ -74,6 +81,11 @@ class PricingPolicy(AdmissionPolicy, StabilityPolicy):
             return (node.posted_price,)
         menu = self.listed_prices(node)
         return (statistics.mean(menu),) if self.scheme == "average" else menu
+
+    def surcharge(self, service: "PricingService") -> float:
+        """What the resources that come with each of its vCPUs cost, at the edge or in the cloud."""
+        prices = self.resource_prices or {}
+        return sum(prices.get(name, 0.0) * amount for name, amount in service.per_vcpu.items())
 
     def listed_prices(self, node: "PricingNode") -> tuple[float, ...]:
         listed = node.prices or (self.price_range.levels() if self.price_range else self.prices)
@@ -149,6 +161,33 @@ class PricingService(Applicant):
     def site_demand(self) -> Mapping[str, float]:
         return self.demand or {}
 
+    @property
+    def per_vcpu(self) -> dict[str, float]:
+        return self.replica.per_vcpu if self.replica else {}
+
+    @property
+    def needs(self) -> dict[str, float]:
+        """What one replica takes beside vCPUs."""
+        return {n: a for n, a in self.replica.resources.items() if a} if self.replica else {}
+
+    @property
+    def spread(self) -> int:
+        return self.min_nodes or 1
+
+    def replicas_for(self, vcpus: float) -> int:
+        """The whole replicas that hold so many vCPUs; 0 for a service without a replica."""
+        if not (self.replica and vcpus > 0):
+            return 0
+        return max(1, math.ceil(vcpus / self.replica.vcpus - REPLICA_SLACK))
+
+    def lacks(self, node: PricingNode) -> list[str]:
+        """What the node has too little of for one replica, even when it is empty."""
+        if not self.replica:
+            return []
+        has = node.resources or {}
+        short = [name for name, amount in self.needs.items() if amount > has.get(name, 0.0)]
+        return ["vCPUs"] * (self.replica.vcpus > node.vcpus) + short
+
     def with_demand(self, demand: Mapping[str, float]) -> Self:
         return self.model_copy(update={"demand": demand})
 
@@ -162,6 +201,12 @@ class PricingService(Applicant):
         for name in ("budget", "delay_penalty", "max_delay_ms"):
             if self.demand and getattr(self, name) is None:
                 yield Violation(name, "is required with demand")
+        if self.demand and isinstance(scenario, PricingScenario) and not scenario.pricing.quotas:
+            why = "needs pricing.quotas, since an offer of a whole node does not limit what it buys"
+            if self.needs:
+                yield Violation("replica.resources", why)
+            if self.spread > 1:
+                yield Violation("min_nodes", why)
         yield from unknown("demand", "site", self.demand or (), scenario.site_ids)
         yield from unknown("avoid_nodes", "node", self.avoid_nodes, nodes)
         yield from unknown("eligible_nodes", "site", self.eligible_nodes, scenario.site_ids)
@@ -171,11 +216,12 @@ class PricingService(Applicant):
             yield from self.bid.problems_in(scenario, nodes)
 
     def may_run_on(self, node: PricingNode) -> bool:
-        """Whether the node has the labels and the storage for this service, and is not avoided."""
+        """Whether the node has the labels for it and room for one copy, and is not avoided."""
         return (
             self.size_gb <= node.storage_gb
             and node.id not in self.avoid_nodes
             and self.requires.items() <= node.labels.items()
+            and not self.lacks(node)
         )
 
     def limited_to(self, nodes: Set[str]) -> Self:
@@ -210,6 +256,12 @@ class PricingScenario(Scenario):
     def spot_floor(self) -> float:
         given = self.pricing.spot_floor
         return _SPOT_FLOOR * (self.version > 1) if given is None else given
+
+    @property
+    def resource_floors(self) -> dict[str, float]:
+        """The lowest spot price of a unit of each resource."""
+        posted = self.pricing.resource_prices or {}
+        return {name: self.spot_floor * price for name, price in posted.items()}
 
     def spot_reserve(self, node: PricingNode, posted_price: float | None) -> float:
         """The lowest spot price of a vCPU. A node that is off has no posted price."""

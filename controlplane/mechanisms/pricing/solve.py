@@ -55,6 +55,11 @@ def solve(
 ) -> PricingPlan:
     if method == "single-node" and len(scenario.nodes) != 1:
         raise InputError.of("method", f"single-node needs one node, not {len(scenario.nodes)}")
+    if method in ("duality", "single-node"):
+        for service in scenario.services:
+            if service.seeks_a_place and (service.needs or service.spread > 1):
+                why = f"cannot plan the resources or min_nodes of service {service.id}"
+                raise InputError.of("method", f"{method} {why}; use auto or kkt")
     deadline, digest = after_warm_up(deadline), scenario.digest()
     unchanged = previous and (previous.scenario_digest, previous.method) == (digest, method)
     if previous and unchanged and scenario.pricing.min_gain and not verify(scenario, previous):

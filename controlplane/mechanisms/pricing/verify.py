@@ -1,13 +1,14 @@
 """Checks a pricing plan from the scenario alone, with none of the solver's arrays or programs."""
 
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 
 from controlplane.mechanisms.market.verify import verify as verify_market
 from controlplane.mechanisms.pricing.plan import METHODS, PricingPlan, ServicePlan
 from controlplane.mechanisms.pricing.response.verify import TOLERANCE, above, response_faults
 from controlplane.mechanisms.pricing.scenario import PricingScenario, PricingService
 from controlplane.mechanisms.pricing.spot import spot_market
+from controlplane.mechanisms.pricing.verify_resources import resource_faults
 from controlplane.scenario.types import CLOUD
 from edgemarket.internal.schema import MAX_AMOUNT
 
@@ -21,6 +22,7 @@ def verify(scenario: PricingScenario, plan: PricingPlan) -> list[str]:
         or [*_price_faults(scenario, plan), *_placement_faults(scenario, plan)]
         or [
             *_capacity_faults(scenario, plan),
+            *resource_faults(scenario, plan),
             *response_faults(scenario, plan),
             *_profit_faults(scenario, plan),
             *_spot_faults(scenario, plan),
@@ -38,7 +40,7 @@ def _id_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str]:
         yield from (f"{what} {name} is missing" for name in sorted(known - set(given)))
         yield from (f"{what} {name} is not in the scenario" for name in given if name not in known)
     for name, planned in plan.services.items():
-        used = {*planned.offers, *(planned.spot or ()), *planned.spot_barred}
+        used = {*planned.offers, *(planned.spot or ()), *planned.spot_barred, *planned.replicas}
         used |= {flow.node for flow in planned.flows} - {CLOUD}
         yield from (f"service {name} names unknown node {node}" for node in sorted(used - nodes))
         sites = {flow.site for flow in planned.flows} - scenario.site_ids
@@ -127,7 +129,9 @@ def _profit_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str
         purchases = planned.purchases()
         for name in planned.offers:
             vcpus = purchases.get(name, 0.0)
-            revenue += vcpus * (plan.nodes[name].price or 0.0)
+            revenue += vcpus * (
+                (plan.nodes[name].price or 0.0) + scenario.pricing.surcharge(service)
+            )
             cost += vcpus * nodes[name].cost_per_vcpu + service.placement_cost
     profit, slack = revenue - cost, TOLERANCE * (revenue + cost)
     if not abs(plan.profit - profit) <= slack:
@@ -164,10 +168,15 @@ def _spot_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str]:
     on_sale = {name: unsold.get(name, 0.0) for name in priced}
     barred = {name: set(service.spot_barred) for name, service in plan.services.items()}
     market = spot_market.market_scenario(scenario, plan, on_sale, barred)
-    margin = yield from _spot_profit_faults(scenario, plan)
-    for fault in verify_market(
-        market, spot_market.market_plan(plan).model_copy(update={"profit": margin})
-    ):
+    yield from _spot_profit_faults(scenario, plan)
+    cleared = spot_market.market_plan(scenario, plan)
+    reserves = {node.id: node.reserve_price for node in market.nodes}
+    margin = sum(
+        (cleared.nodes[node].cost(service.per_vcpu) - reserves[node]) * vcpus
+        for service in scenario.services
+        for node, vcpus in (plan.services[service.id].spot or {}).items()
+    )
+    for fault in verify_market(market, cleared.model_copy(update={"profit": margin})):
         yield f"spot: {fault}"
 
 
@@ -182,27 +191,24 @@ def _barring_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[st
                 yield f"node {node.id} bars a bidder, though it has storage for them all"
 
 
-def _spot_profit_faults(
-    scenario: PricingScenario, plan: PricingPlan
-) -> Generator[str, None, float]:
-    """Returns the spot revenue above the reserve prices."""
-    margin, profit, turnover = 0.0, 0.0, 0.0
+def _spot_profit_faults(scenario: PricingScenario, plan: PricingPlan) -> Iterator[str]:
+    profit, turnover = 0.0, 0.0
+    in_use = {s.id: plan.services[s.id].spot_in_use(s.replica) for s in scenario.services}
     for node in scenario.nodes:
         planned = plan.nodes[node.id]
         if planned.spot_price is None:
             continue
-        sold, cost = 0.0, node.fixed_cost if planned.on_for_spot else 0.0
+        sold, paid, cost = 0.0, 0.0, node.fixed_cost if planned.on_for_spot else 0.0
         for service in scenario.services:
             placed = plan.services[service.id]
-            if placed.spot and node.id in placed.spot:
-                sold += placed.spot[node.id]
+            if (vcpus := in_use[service.id].get(node.id)) is not None:
+                sold += vcpus
+                paid += vcpus * planned.spot_cost(service.per_vcpu)
                 cost += 0.0 if node.id in placed.offers else service.placement_cost
-        earned = (planned.spot_price - node.cost_per_vcpu) * sold
+        earned = paid - node.cost_per_vcpu * sold
         if planned.on_for_spot and above(cost, earned):
             yield f"node {node.id} is on for spot, which does not cover its costs"
-        margin += (planned.spot_price - scenario.spot_reserve(node, planned.price)) * sold
         profit += earned - cost
-        turnover += planned.spot_price * sold + cost
+        turnover += paid + cost
     if not abs((plan.spot_profit or 0.0) - profit) <= TOLERANCE * turnover:
         yield f"spot profit is {profit:.9g}, but the plan says {plan.spot_profit:.9g}"
-    return margin

@@ -32,7 +32,9 @@ _BANDS = 16  # A longer menu is merged into this many offers. More are tighter, 
 # margin after the capacity toll, and the offer's weight among those of its node.
 _PREMIUM, _ASKED, _MARGIN, _WEIGHT = range(4)
 # The rows of `lots`. The most that a lot pays is also counted from the cloud's price.
-_DELAY_PENALTY, _MOST_PAID, _BUDGET_TOLL, _FORCED = range(4)
+_DELAY_PENALTY, _MOST_PAID, _BUDGET_TOLL, _FORCED, _SURCHARGE = range(5)
+# Then each has a row for each resource: an offer's toll on it, and what a lot's vCPU takes of it.
+_RESOURCE_TOLLS, _USES = 4, 5
 
 
 @vector_kernel
@@ -52,8 +54,9 @@ def _scan(
 ) -> None:
     """Sell each offer every vCPU that pays more than its tolls, and add up the weighted sales.
 
-    `by_offer` receives each offer's smoothed gain, exact gain and vCPUs sold. `tolls` and `by_site`
-    are by lot, offer and site. While there are no cuts, a single offer stands for all in them.
+    `by_offer` receives each offer's smoothed gain, exact gain, vCPUs and resources sold. `tolls`
+    and `by_site` are by lot, offer and site.
+    While there are no cuts, a single offer stands for all in them.
     """
     for offer in range(len(offer_nodes)):
         node, premium, weight = offer_nodes[offer], offers[_PREMIUM, offer], offers[_WEIGHT, offer]
@@ -62,6 +65,9 @@ def _scan(
             if offers[_ASKED, offer] > lots[_MOST_PAID, lot]:
                 continue
             margin = offers[_MARGIN, offer] - lots[_BUDGET_TOLL, lot] * premium
+            margin += lots[_SURCHARGE, lot]
+            for kind in range(len(lots) - _USES):
+                margin -= offers[_RESOURCE_TOLLS + kind, offer] * lots[_USES + kind, lot]
             penalty, forced = lots[_DELAY_PENALTY, lot], lots[_FORCED, lot] > 0
             service, asked, taken = lot_services[lot], offers[_ASKED, offer], 0.0
             for site in range(tolls.shape[2]):
@@ -74,6 +80,8 @@ def _scan(
                 taken += vcpus * share
                 by_site[lot, layer, site] += weight * vcpus * share
             sold += taken
+            for kind in range(len(lots) - _USES):
+                by_offer[3 + kind, offer] += taken * lots[_USES + kind, lot]
             by_lot[lot] += weight * taken * premium
         by_offer[0, offer], by_offer[1, offer], by_offer[2, offer] = smooth, exact, sold
 
@@ -90,12 +98,15 @@ class Relaxation:
         self._list_lots(candidates)
         self._list_offers()
         self._spare = np.maximum(problem.spare_budget, 0.0) * problem.budget_may_bind
-        # The tolls are on each lot's sites, each budget, each offer's capacity, and each cut.
-        self._splits = np.cumsum([self._vcpus.size, len(self._spare), len(self._nodes)])
-        self._tolls = np.append(np.zeros(self._splits[1]), 0.5 * self._margins)
+        # The tolls are on each lot's sites, each budget, each offer's capacities, and each cut.
+        self._splits = np.cumsum([self._vcpus.size, len(self._spare), self._capacity.size])
+        self._tolls = np.zeros(self._splits[2])
+        self._tolls[self._splits[1] :][: len(self._nodes)] = 0.5 * np.maximum(self._bare, 0.0)
         self._cuts: sparse.csr_array | None = None
         self._weights = np.zeros(len(self._nodes))
-        self.bound = float(self._best_by_node(self._margins * self._capacity - self._costs).sum())
+        self.bound = float(
+            self._best_by_node(self._margins * self._capacity[0] - self._costs).sum()
+        )
 
     def odds(self) -> list[tuple[Floats, Floats]]:
         """For each node, its prices that can pay (NaN for off), and how much of each it takes."""
@@ -148,7 +159,8 @@ class Relaxation:
         spread = self._vcpus * len(self._problem.nodes) / 4
         by_budget = np.bincount(self._services, spread.sum(axis=1), len(self._spare))
         by_budget *= self._problem.budget_may_bind * np.square(self._premiums).mean()
-        by_offer = self._vcpus.sum() / 4 * (self._weights + 0.1)
+        uses = np.square(self._lots[_USES:]) @ self._vcpus.sum(axis=1)
+        by_offer = np.outer(np.append(self._vcpus.sum(), uses) / 4, self._weights + 0.1).ravel()
         by_cut = np.full(len(self._tolls) - self._splits[-1], np.median(spread[spread > 0]))
         curvature = np.concatenate([spread.ravel(), by_budget, by_offer, by_cut]) / smoothing
         free, lowest = curvature > 0, math.inf
@@ -175,11 +187,10 @@ class Relaxation:
         """The smoothed bound, its slope and each offer's weight. Also lowers `bound`."""
         on_demand, on_budget, on_capacity, _ = np.split(tolls, self._splits)
         on_arcs = self._arc_tolls(tolls)
-        (smooth, exact, sold), _, _ = self._sell(
-            tolls, on_arcs, smoothing, np.ones(len(on_capacity))
-        )
+        by_offer, _, _ = self._sell(tolls, on_arcs, smoothing, np.ones(len(self._nodes)))
+        smooth, exact, sold = by_offer[0], by_offer[1], by_offer[2:]
         paid = float((on_demand * self._vcpus.ravel()).sum() + on_budget @ self._spare)
-        base = on_capacity * self._capacity - self._costs
+        base = (on_capacity.reshape(sold.shape) * self._capacity).sum(axis=0) - self._costs
         self.bound = min(self.bound, (paid + self._best_by_node(exact + base).sum()) * (1 + 1e-9))
         best = self._best_by_node(smooth + base)
         softness = 0.5 * smoothing * np.maximum(self._node_vcpus, ROUNDING)
@@ -190,7 +201,7 @@ class Relaxation:
         slopes: list[Floats] = [
             (self._vcpus - by_site.sum(axis=1)).ravel(),
             self._spare - np.bincount(self._services, by_lot, len(self._spare)),
-            weights * (self._capacity - sold),
+            (weights * (self._capacity - sold)).ravel(),
             np.zeros(0) if self._cuts is None else -(self._cuts @ by_site.ravel()),
         ]
         return paid + (best + softness * np.log(total)).sum(), np.concatenate(slopes), weights
@@ -229,10 +240,13 @@ class Relaxation:
     ) -> tuple[Floats, Floats, Floats]:
         _, on_budget, on_capacity, _ = np.split(tolls, self._splits)
         self._lots[_BUDGET_TOLL] = on_budget[self._services]
-        sales = np.zeros((3, len(weights))), np.zeros(len(self._services)), np.zeros(on_arcs.shape)
+        on_capacity = on_capacity.reshape(self._capacity.shape)
+        offers = [self._premiums, self._asked, self._bare - on_capacity[0], weights]
+        by_offer = np.zeros((2 + len(on_capacity), len(weights)))
+        sales = by_offer, np.zeros(len(self._services)), np.zeros(on_arcs.shape)
         _scan(
             self._nodes,
-            np.stack([self._premiums, self._asked, self._margins - on_capacity, weights]),
+            np.vstack([*offers, on_capacity[1:]]),
             self._services,
             self._lots,
             self._vcpus,
@@ -254,7 +268,9 @@ class Relaxation:
         self._node_vcpus = np.minimum(problem.vcpus, self._vcpus.sum())
         penalty = problem.delay_penalty[self._services]
         most = np.where(forced, 1e300, penalty * problem.saved_ms.max(initial=0.0))
-        self._lots = np.stack([penalty, most, np.zeros(len(lots)), forced])
+        uses = problem.needs / problem.replica_vcpus[:, None] / problem.resource_units
+        terms = [penalty, most, np.zeros(len(lots)), forced, problem.surcharge[self._services]]
+        self._lots = np.array([*terms, *uses[self._services].T])
 
     def _list_offers(self) -> None:
         """A long menu is cut into bands, each as easy to sell as its lowest price."""
@@ -267,11 +283,17 @@ class Relaxation:
         ]
         index, lowest, highest = np.array(bands).reshape(-1, 3).T
         nodes = index.astype(np.intp)
-        margins = highest - problem.cost_per_vcpu[nodes]
+        bare = highest - problem.cost_per_vcpu[nodes]
+        margins = bare + problem.top_surcharge[nodes]
         costs = (problem.fixed_cost + problem.placement_cost.min(axis=0, initial=np.inf))[nodes]
         pays = margins * self._node_vcpus[nodes] > costs
         self._nodes, self._margins, self._costs = nodes[pays], margins[pays], costs[pays]
-        self._prices, self._capacity = lowest[pays], self._node_vcpus[self._nodes]
+        self._prices, self._bare = lowest[pays], bare[pays]
+        supply = (problem.supply / problem.resource_units).T
+        most_used = self._lots[_USES:].max(axis=1, initial=0.0)[:, None] * self._node_vcpus
+        self._capacity = np.array([self._node_vcpus, *np.minimum(supply, most_used)]).take(
+            self._nodes, axis=1
+        )
         self._premiums = self._prices - problem.cloud_price
         # Rounding must not make a tie look like a preference for the cloud.
         self._asked = self._premiums - ROUNDING * (self._prices + problem.cloud_price) - problem.tie

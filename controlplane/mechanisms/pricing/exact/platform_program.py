@@ -11,6 +11,7 @@ import numpy as np
 from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.linear import Program
 from controlplane.mechanisms.pricing.problem import Problem
+from controlplane.mechanisms.pricing.scenario import REAL_SHARE
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ def formulate(problem: Problem) -> Leader:
     flows = program.variables(most_flow.shape, upper=most_flow)
     bought, billed = _purchases(program, problem, prices, placed, flows, most_flow)
     _preferences(program, problem, prices, flows, billed)
+    if problem.resources:
+        _replicas(program, problem, bought)
+    if (problem.min_nodes > 1).any():
+        _spread(program, problem, bought)
     left = _limits(program, problem, prices, admitted, flows, billed)
     return Leader(
         problem, program, prices, admitted, placed, flows, most_flow, bought, billed, *left
@@ -57,11 +62,11 @@ def formulate(problem: Problem) -> Leader:
 
 
 def profit_terms(leader: Leader) -> list[tuple[Indices, Floats]]:
-    """Σ (price − cost per vCPU) × bought − Σ fixed cost × on − Σ placement cost × placed."""
+    """Σ (price + surcharge − cost per vCPU) × bought, less the fixed and placement costs."""
     problem = leader.problem
     return [
         (leader.billed, leader.prices.steps),
-        (leader.bought, -problem.cost_per_vcpu),
+        (leader.bought, problem.surcharge[:, None] - problem.cost_per_vcpu),
         (leader.prices.on, -problem.fixed_cost),
         (leader.placed, -problem.placement_cost),
     ]
@@ -170,6 +175,34 @@ def _purchases(
     program.add(rows, whole, -1.0)
     program.add(rows, prices.digits[ranged], -most_bits)
     return bought, billed
+
+
+def _replicas(program: Program, problem: Problem, bought: Indices) -> None:
+    """bought ≤ replica's vCPUs × replicas,  Σ_service need × replicas ≤ supply."""
+    shaped = problem.needs.any(axis=1)
+    sizes = problem.replica_vcpus[shaped, None]
+    most = np.ceil(problem.vcpus / sizes)
+    replicas = program.variables(most.shape, 0.0, most, integer=True)
+    _at_most(program, bought[shaped], replicas, sizes)
+    rows = program.rows(problem.supply.shape, upper=problem.supply)
+    program.add(rows, replicas[..., None], problem.needs[shaped, None])
+
+
+def _spread(program: Program, problem: Problem, bought: Indices) -> None:
+    """A service that buys anything has a real share of its largest holding on `min_nodes` nodes."""
+    spread = problem.min_nodes > 1
+    held, most = bought[spread], problem.demand[spread].sum(axis=1, keepdims=True)
+    largest, at_edge = program.variables(most.shape), program.binaries(most.shape)
+    counted = program.binaries(held.shape)
+    _at_most(program, held, largest)
+    _at_most(program, largest, at_edge, most)
+    rows = program.rows(held.shape, lower=-most)
+    program.add(rows, held)
+    program.add(rows, largest, -REAL_SHARE)
+    program.add(rows, counted, -most)
+    rows = program.rows(most.shape, lower=0.0)
+    program.add(rows, counted)
+    program.add(rows, at_edge, -1.0 * problem.min_nodes[spread, None])
 
 
 def _preferences(

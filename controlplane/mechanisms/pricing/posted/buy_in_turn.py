@@ -4,6 +4,7 @@ With quotas, each service's quota is then what it bought. It would buy the same 
 quota on one node never makes it want less of another, unless a limit binds.
 """
 
+import copy
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -30,6 +31,7 @@ class Stock:
         self.followers, self.problem, self.prices = followers, followers.problem, prices
         self.margins = prices - self.problem.cost_per_vcpu
         self.vcpus, self.storage_gb = self.problem.vcpus.copy(), self.problem.storage_gb.copy()
+        self.supply = self.problem.supply.copy()
         self.tenants = np.zeros(len(prices), dtype=np.intp)
         self._idle = cloud_only(self.problem).purchases
         self.purchases = list(self._idle)
@@ -41,6 +43,20 @@ class Stock:
             stock.give(service, purchase)
         return stock
 
+    def copy(self) -> "Stock":
+        other = copy.copy(self)
+        other.vcpus, other.storage_gb = self.vcpus.copy(), self.storage_gb.copy()
+        other.supply, other.tenants = self.supply.copy(), self.tenants.copy()
+        other.purchases = list(self.purchases)
+        return other
+
+    def left_for(self, service: int) -> Floats:
+        """By node, the largest quota for a service that holds nothing."""
+        return self.problem.largest_quotas(service, self.vcpus, self.supply)
+
+    def margins_from(self, service: int) -> Floats:
+        return np.asarray(self.margins + self.problem.surcharge[service])
+
     def solution(self) -> Solution:
         return Solution(self.problem, self.prices, list(self.purchases))
 
@@ -51,17 +67,20 @@ class Stock:
                 self.vcpus[held.nodes] += sign * held.vcpus
                 self.storage_gb[held.nodes] += sign * self.problem.size_gb[service]
                 self.tenants[held.nodes] -= sign
+                if self.problem.resources:
+                    self.supply[held.nodes] += sign * self.problem.taken(service, held.vcpus)
         self.purchases[service] = purchase or self._idle[service]
 
     def room(self, service: int) -> Mask:
         """The nodes that could take a service that holds nothing."""
         problem = self.problem
-        fits = (self.storage_gb >= problem.size_gb[service]) & (self.vcpus > CRUMB * problem.vcpus)
+        fits = self.storage_gb >= problem.size_gb[service]
+        fits &= self.left_for(service) > CRUMB * problem.vcpus
         return np.asarray(fits & problem.placeable[service] & ~np.isnan(self.prices))
 
     def offer(self, service: int, nodes: Indices) -> Purchase | None:
         """Its response to all that is left of `nodes`, less any whole node it would overload."""
-        limits = self.vcpus if self.problem.quotas else self.problem.vcpus
+        limits = self.left_for(service) if self.problem.quotas else self.problem.vcpus
         while purchase := self.followers.respond(service, nodes, self.prices[nodes], limits[nodes]):
             spare = self.vcpus + ROUNDING * self.problem.vcpus
             overloaded = purchase.nodes[purchase.vcpus > spare[purchase.nodes]]
@@ -74,12 +93,13 @@ class Stock:
         """What a purchase by a service that holds nothing would add to the profit."""
         opening = self.problem.fixed_cost[nodes] * (self.tenants[nodes] == 0)
         costs = (self.problem.placement_cost[service, nodes] + opening) * (vcpus > 0)
-        return float(self.margins[nodes] @ vcpus - costs.sum())
+        return float(self.margins_from(service)[nodes] @ vcpus - costs.sum())
 
     def shortlists(self, service: int, ranked: Indices) -> Iterator[Indices]:
         """The first nodes of `ranked`: enough for twice the demand, and then ever more."""
         enough = 2 * self.problem.demand[service].sum()
-        count = int(np.searchsorted(np.cumsum(self.vcpus[ranked]), enough)) + 1
+        count = int(np.searchsorted(np.cumsum(self.left_for(service)[ranked]), enough))
+        count += int(self.problem.min_nodes[service])
         while count < len(ranked):
             yield ranked[:count]
             count *= 2
@@ -92,14 +112,15 @@ class Stock:
         preferred = problem.worth(service)[nodes] >= self.prices[nodes, None]
         wanted = (preferred & problem.eligible[service, nodes]) @ problem.demand[service]
         overhead = problem.fixed_cost[nodes] / problem.vcpus[nodes] * (self.tenants[nodes] == 0)
-        promise = (self.margins[nodes] - overhead) * wanted
+        promise = (self.margins_from(service)[nodes] - overhead) * wanted
         ranked = np.argsort(-promise, kind="stable")
         if not problem.dependent[service]:
             ranked = ranked[promise[ranked] > 0]
         for shortlist in self.shortlists(service, nodes[ranked]):
             if purchase := self.offer(service, shortlist):
                 margins = (
-                    self.margins[purchase.nodes] - overhead[nodes.searchsorted(purchase.nodes)]
+                    self.margins_from(service)[purchase.nodes]
+                    - overhead[nodes.searchsorted(purchase.nodes)]
                 )
                 images = problem.placement_cost[service, purchase.nodes].sum()
                 if not problem.optional[service] or margins @ purchase.vcpus > images:
@@ -133,7 +154,7 @@ def within_quotas(
         if deadline.expired():
             break
         nodes = np.flatnonzero((quotas[service] > 0) & stock.room(service))
-        limits = np.minimum(quotas[service, nodes], stock.vcpus[nodes])
+        limits = np.minimum(quotas[service, nodes], stock.left_for(service)[nodes])
         purchase = followers.respond(service, nodes, prices[nodes], limits)
         stock.give(service, purchase or stock.offer(service, nodes))
     return stock
@@ -181,7 +202,6 @@ def _without_losing_nodes(stock: Stock) -> Solution:
     closed = Stock.after(stock.followers, solution)
     for service in np.flatnonzero(solution.placed[:, closing].any(axis=1)).tolist():
         closed.give(service, None)
-        closed.give(
-            service, closed.offer(service, np.flatnonzero(solution.placed[service] & ~closing))
-        )
+        nodes = np.flatnonzero(solution.placed[service] & ~closing)
+        closed.give(service, closed.offer(service, nodes))
     return closed.solution() if closed.solution().beats(solution) else solution

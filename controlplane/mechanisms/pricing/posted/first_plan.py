@@ -73,8 +73,9 @@ def _needs_alone(followers: Followers, deadline: Deadline) -> Floats:
         if deadline.expired():
             break
         nodes = np.flatnonzero(problem.placeable[service])
+        most = problem.most_alone(service)[nodes]
         least = followers.least_need(
-            service, nodes, problem.lowest_prices[nodes], problem.vcpus[nodes], np.ones(len(nodes))
+            service, nodes, problem.lowest_prices[nodes], most, np.ones(len(nodes))
         )
         needs[service] = least.vcpus.sum() if least else math.inf
     return needs
@@ -95,7 +96,8 @@ def _pack(followers: Followers, needs: Floats, deadline: Deadline) -> Solution:
                 _admit(stock, service, scarcity, few_nodes=attempt % 2 == 0)
         packed = stock.solution()
         best = best_of(best, packed)
-        scarcity[stock.vcpus < _FULL * problem.vcpus] *= _AVOIDANCE
+        drained = (stock.supply < _FULL * problem.supply).any(axis=1)
+        scarcity[(stock.vcpus < _FULL * problem.vcpus) | drained] *= _AVOIDANCE
         if attempt % 2:
             handicap[~packed.admitted] *= _PROMOTION
     return best
@@ -109,8 +111,8 @@ def _admit(stock: Stock, service: int, scarcity: Floats, few_nodes: bool) -> Non
     saved_ms = reach_ms @ problem.demand[service]
     ranked = nodes[np.argsort(-saved_ms / scarcity[nodes], kind="stable")]
     for offered in stock.shortlists(service, ranked) if few_nodes else [ranked]:
-        need = followers.least_need(
-            service, offered, prices[offered], stock.vcpus[offered], scarcity[offered]
+        need = followers.least_spread_need(
+            service, offered, prices[offered], stock.left_for(service)[offered], scarcity[offered]
         )
         if need and problem.quotas:
             purchase = followers.respond(service, need.nodes, prices[need.nodes], need.vcpus)

@@ -4,7 +4,6 @@ The planner takes a way that earns more. A refusal names the bill of one that wo
 service had the budget, so the planner can find that way again when the service comes back with it.
 """
 
-import copy
 from collections.abc import Iterator
 
 import numpy as np
@@ -41,6 +40,7 @@ def ways_in(stock: Stock, buyer: Followers, service: int, deadline: Deadline) ->
         buyer.problem.budget[service],
         np.nanmax(problem.highest_prices, initial=0.0) * problem.demand[service].sum(),
     )
+    most_paid += problem.resource_bill[service]
     if deadline.expired() or most_paid <= problem.placement_cost[service].min(initial=np.inf):
         return
     posted, levels = np.where(on, stock.prices, np.nan), problem.price_levels(_LEVELS)
@@ -63,21 +63,21 @@ def _purchases(
     """Its responses to the least that it can live on, and to all there is of the same nodes."""
     problem = stock.problem
     room: Mask = problem.placeable[service] & ~np.isnan(prices)
+    left = problem.most_alone(service) if displacing else stock.left_for(service)
     if not displacing:
-        room &= (stock.storage_gb >= problem.size_gb[service]) & (stock.vcpus > 0)
-    nodes = np.flatnonzero(room)
-    left = problem.vcpus if displacing else stock.vcpus
+        room &= stock.storage_gb >= problem.size_gb[service]
+    nodes = np.flatnonzero(room & (left > 0))
     # Nodes are dear that have to be switched on, or that earn much from their present tenants.
     overhead = problem.placement_cost[service] + problem.fixed_cost * (stock.tenants == 0)
     earning = np.nan_to_num(stock.margins) * (problem.vcpus - stock.vcpus) * displacing
     lost = np.maximum(overhead + earning, 0.0)[nodes]
     weights = 1 + lost / np.minimum(left[nodes], problem.demand[service].sum())
-    need = buyer.least_need(service, nodes, prices[nodes], left[nodes], weights)
+    need = buyer.least_spread_need(service, nodes, prices[nodes], left[nodes], weights)
     if need is None:
         return
     used = need.nodes
     rise = np.nan_to_num(np.maximum(prices - stock.prices, 0.0))[used] @ problem.vcpus[used]
-    margin = (prices - problem.cost_per_vcpu)[used].max(initial=0.0)
+    margin = (prices - problem.cost_per_vcpu + problem.surcharge[service])[used].max(initial=0.0)
     if margin * problem.demand[service].sum() + rise * displacing <= overhead[used].sum():
         return
     for limits in (need.vcpus, left[used]) if problem.quotas else (problem.vcpus[used],):
@@ -91,9 +91,7 @@ def _with_purchase(
 ) -> Solution | None:
     """None if a promised service would lose its place."""
     problem, taken = stock.problem, set(purchase.nodes.tolist())
-    changed = copy.copy(stock)
-    changed.vcpus, changed.storage_gb = stock.vcpus.copy(), stock.storage_gb.copy()
-    changed.tenants, changed.purchases = stock.tenants.copy(), list(stock.purchases)
+    changed = stock.copy()
     changed.prices = np.where(stock.tenants > 0, stock.prices, np.nan)
     changed.prices[purchase.nodes] = prices[purchase.nodes]
     displaced = {
@@ -117,5 +115,5 @@ def _again(stock: Stock, service: int, nodes: Indices, quotas: Floats) -> Purcha
     nodes, quotas = nodes[room], quotas[room]
     if not stock.problem.quotas:
         return stock.offer(service, nodes)
-    limits = np.minimum(quotas, stock.vcpus[nodes])
+    limits = np.minimum(quotas, stock.left_for(service)[nodes])
     return stock.followers.respond(service, nodes, stock.prices[nodes], limits)

@@ -8,10 +8,11 @@ only for profit is told the bill of a plan that would earn more with it, if one 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
-from controlplane.mechanisms.arrays import Floats
+from controlplane.mechanisms.arrays import Floats, Mask
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.posted.buy_in_turn import Stock
 from controlplane.mechanisms.pricing.posted.newcomers import ways_in
@@ -46,11 +47,11 @@ def promised_refusals(solution: Solution, deadline: Deadline) -> dict[int, Refus
         alone = problem.only(np.array([service]))
         late = deadline.expired()
         room = stock.room(service) & (problem.quotas | (stock.tenants == 0))
-        left = np.where(room & (not late), stock.vcpus, 0.0)
+        left = np.where(room & (not late), stock.left_for(service), 0.0)
         budget = _least_budget(alone, stock.prices, left)
         delay_ms = _least_delay_ms(alone, stock.prices, left, deadline)
-        fits = budget is not None and budget <= alone.budget[0] * problem.money_unit
-        cause = OUT_OF_TIME if late or fits else _cause(alone, stock.prices)
+        fits = budget is not None and budget <= _whole_budget(alone)
+        cause = OUT_OF_TIME if late or fits else _cause(alone, stock.prices, _short(stock, service))
         found[service] = _refusal(cause, *((None, None) if fits else (budget, delay_ms)))
     return found
 
@@ -69,8 +70,10 @@ def optional_refusals(
         alone, budget = problem.only(np.array([service])), None
         cause = _UNPROFITABLE if solution.placed.any() else OUT_OF_TIME
         if not deadline.expired():
-            fits = _flows(alone, alone.lowest_prices, alone.vcpus) is not None
-            cause = _UNPROFITABLE if fits else _cause(alone, alone.lowest_prices)
+            fits = _flows(alone, alone.lowest_prices, alone.most_alone(0)) is not None
+            cause = _UNPROFITABLE if fits else _cause(alone, alone.lowest_prices, "")
+            if fits and (short := _short(stock, service)):
+                cause += f", and others hold the {short} that it needs"
             budget = _paying_budget(stock, unlimited, service, gain, deadline)
         found[service] = _with_the_cloud(cause, alone, budget)
     return found
@@ -92,13 +95,13 @@ def _paying_budget(
         if paid <= problem.budget[service] or plan.profit - now.profit <= _CLEAR_GAIN * paid:
             continue
         if gain is None or (not deadline.expired() and gain(plan) > _CLEAR_GAIN * paid):
-            return rounded_up(paid * problem.money_unit)
+            return rounded_up((paid + problem.resource_bill[service]) * problem.money_unit)
     return None
 
 
 def _with_the_cloud(cause: str, alone: Problem, budget: float | None) -> Refusal:
     """Adds the limits under which the cloud alone would do, since that is always admitted."""
-    bill = rounded_up(alone.cloud_price * alone.demand.sum() * alone.money_unit)
+    bill = rounded_up(_cloud_bill(alone) * alone.money_unit)
     delay_ms = rounded_up(float(alone.cloud_delay_ms[alone.demand[0] > 0].max()))
     if not (alone.needed_ms > 0).any():
         return _refusal(cause, min(bill, budget or bill), None)
@@ -126,8 +129,8 @@ def _after_promised_services(solution: Solution, deadline: Deadline) -> Stock:
         held = stock.purchases[service]
         stock.give(service, None)
         nodes = np.flatnonzero(stock.room(service))
-        terms = (nodes, prices[nodes], stock.vcpus[nodes], np.ones(len(nodes)))
-        stock.give(service, stock.followers.least_need(service, *terms) or held)
+        terms = (nodes, prices[nodes], stock.left_for(service)[nodes], np.ones(len(nodes)))
+        stock.give(service, stock.followers.least_spread_need(service, *terms) or held)
     return stock
 
 
@@ -135,7 +138,7 @@ def _flows(alone: Problem, prices: Floats, vcpus: Floats) -> Purchase | None:
     """The cheapest flows that meet the limits of the problem's only service."""
     nodes = np.flatnonzero((vcpus > 0) & alone.placeable[0] & ~np.isnan(prices))
     premiums = prices[nodes] - alone.cloud_price
-    return Followers(alone).least_need(0, nodes, prices[nodes], vcpus[nodes], premiums)
+    return Followers(alone).least_spread_need(0, nodes, prices[nodes], vcpus[nodes], premiums)
 
 
 def _least_budget(alone: Problem, prices: Floats, vcpus: Floats) -> float | None:
@@ -143,7 +146,7 @@ def _least_budget(alone: Problem, prices: Floats, vcpus: Floats) -> float | None
     if purchase is None:
         return None
     premium = (prices[purchase.nodes] - alone.cloud_price) @ purchase.vcpus
-    return rounded_up((alone.cloud_price * alone.demand.sum() + premium) * alone.money_unit)
+    return rounded_up((_cloud_bill(alone) + premium) * alone.money_unit)
 
 
 def _least_delay_ms(
@@ -165,23 +168,68 @@ def _least_delay_ms(
     return rounded_up(low) if admits(rounded_up(low)) else rounded_up(high)
 
 
-def _cause(alone: Problem, prices: Floats) -> str:
+def _cloud_bill(alone: Problem) -> float:
+    return float(alone.cloud_price * alone.demand.sum() + alone.resource_bill[0])
+
+
+def _whole_budget(alone: Problem) -> float:
+    return float((alone.budget[0] + alone.resource_bill[0]) * alone.money_unit)
+
+
+def _short(stock: Stock, service: int) -> str:
+    """The resources that keep the service out, if the vCPUs that are left would do."""
+    if not stock.problem.needs[service].any():
+        return ""
+    alone = stock.problem.only(np.array([service]))
+    return _short_of(alone, alone.lowest_prices, stock.vcpus, stock.supply)
+
+
+def _short_of(alone: Problem, prices: Floats, vcpus: Floats, supply: Floats) -> str:
+    def fits(counted: Mask) -> bool:
+        most = alone.largest_quotas(0, vcpus, np.where(counted, supply, np.inf))
+        return _least_budget(alone, prices, most) is not None
+
+    needed = alone.needs[0] > 0
+    if not needed.any() or fits(needed) or not fits(np.zeros_like(needed)):
+        return ""
+    by_itself = np.array([not fits(only) for only in np.diag(needed)])
+    return " and ".join(compress(alone.resources, by_itself if by_itself.any() else needed))
+
+
+def _cause(alone: Problem, prices: Floats, taken: str) -> str:
+    """`taken` names the resources that others hold."""
+    most, spread = alone.most_alone(0), int(alone.min_nodes[0])
     usable = alone.eligible[0] & ~np.isnan(prices)[:, None]
     best_saved_ms = alone.saved_ms.max(axis=0, initial=0.0, where=usable)
     too_far = np.flatnonzero(best_saved_ms < alone.needed_ms[0] * (1 - 1e-9))
     limit = f"its delay limit of {alone.max_delay_ms[0]:g} ms"
+    if not alone.placeable[0].any():
+        hosts = alone.supply >= alone.needs[0]
+        rare = hosts.sum(axis=0) < spread
+        if not rare.any() and hosts.all(axis=1).sum() < spread:
+            rare = ~hosts.all(axis=0)
+        if lacking := " and ".join(compress(alone.resources, rare & (alone.needs[0] > 0))):
+            few = f"fewer than {spread} nodes (min_nodes) have" if spread > 1 else "no node has"
+            return f"the cloud alone cannot serve it, and {few} the {lacking} for one replica"
+        if spread > 1:
+            return f"fewer than {spread} nodes (min_nodes) can take it, nor can the cloud alone"
     if too_far.size and not alone.placeable[0].any():
         return (
             f"the cloud is too slow for {limit}, and no node can take it"
-            " (by labels, storage, reach, eligibility or cordon)"
+            " (by labels, storage, replica size, reach, eligibility or cordon)"
         )
     if too_far.size:
         return f"nothing that may serve site {alone.sites[too_far[0]]} is within {limit}"
-    if _flows(alone, prices, alone.vcpus) is not None:
-        return "the capacity that it needs went to services of the same or higher priority"
-    if _least_budget(alone, prices, alone.vcpus) is None:
-        return f"the nodes that may serve it have too few vCPUs to meet {limit}"
-    return f"its budget of {alone.budget[0] * alone.money_unit:g} does not pay for its demand"
+    if _flows(alone, prices, most) is not None:
+        what = taken or "capacity"
+        return f"the {what} that it needs went to services of the same or higher priority"
+    if spread > 1 and _flows(replace(alone, min_nodes=np.ones(1, np.intp)), prices, most):
+        return f"no way was found to spread it over {spread} nodes (min_nodes) within its limits"
+    if _least_budget(alone, prices, most) is None:
+        short = _short_of(alone, prices, alone.vcpus, alone.supply)
+        what = f"little {short}" if short else "few vCPUs"
+        return f"the nodes that may serve it have too {what} to meet {limit}"
+    return f"its budget of {_whole_budget(alone):g} does not pay for its demand"
 
 
 def _refusal(cause: str, budget: float | None, delay_ms: float | None) -> Refusal:

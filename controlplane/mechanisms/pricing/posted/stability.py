@@ -119,7 +119,8 @@ def _kept(problem: Problem, before: PreviousOffers, deadline: Deadline) -> Solut
         return kept
     # A service that was refused, or is new, has to pay its way at the true costs.
     margins = np.nan_to_num(kept.prices - problem.cost_per_vcpu)
-    earned = kept.bought @ margins - (problem.placement_cost * kept.placed).sum(axis=1)
+    earned = kept.bought @ margins + problem.surcharge * kept.bought.sum(axis=1)
+    earned -= (problem.placement_cost * kept.placed).sum(axis=1)
     return kept.without(np.flatnonzero(problem.optional & (earned < 0)).tolist())
 
 

@@ -10,6 +10,7 @@ from controlplane.mechanisms.pricing.plan import Flow, NodePlan, PricingPlan, Se
 from controlplane.mechanisms.pricing.posted.refusals import Refusal
 from controlplane.mechanisms.pricing.problem import Answer, Problem, Purchase
 from controlplane.mechanisms.pricing.scenario import PricingScenario
+from controlplane.mechanisms.pricing.spot.resources import posted_replicas
 from controlplane.scenario.types import CLOUD
 
 REFUSED = ServicePlan(admitted=False, offers={}, flows=())
@@ -27,6 +28,10 @@ def to_plan(scenario: PricingScenario, answer: Answer, method: str) -> PricingPl
     for service, purchase in enumerate(solution.purchases):
         planned = _admitted(problem, service, purchase) if purchase else REFUSED
         services[problem.services[service]] = planned
+    for shaped in (s for s in scenario.services if s.replica):
+        planned = services[shaped.id]
+        replicas = posted_replicas(shaped, planned, problem.quotas)
+        services[shaped.id] = planned.model_copy(update={"replicas": replicas})
     profit = solution.profit * problem.money_unit
     bound = profit if answer.optimal else max(profit, answer.bound * problem.money_unit)
     return PricingPlan(

@@ -9,6 +9,7 @@ from controlplane.mechanisms.arrays import Floats, Indices
 from controlplane.mechanisms.linear import Program, Status
 from controlplane.mechanisms.pricing.problem import ROUNDING, Problem, Purchase
 from controlplane.mechanisms.pricing.response import simplex
+from controlplane.mechanisms.pricing.response.spread import spread_out
 
 _FALLBACK_S = 2.0  # For GLOP. More rescues harder programs, but may overrun the deadline.
 
@@ -37,11 +38,32 @@ class Followers:
     ) -> Purchase | None:
         """What it buys of `nodes`, at those prices and within those limits; None if it cannot.
 
-        When indifferent it leans to the higher margin.
+        When indifferent it leans to the higher margin. The limits are lowered as far as its
+        spread needs, to nothing if need be.
         """
-        if self.amounts(service, nodes, prices, limits) is None:
-            return None
-        return self._purchase(nodes, limits)
+
+        def buy(limits: Floats) -> Purchase | None:
+            if self.amounts(service, nodes, prices, limits) is None:
+                return None
+            return self._purchase(nodes, limits)
+
+        if (k := int(self.problem.min_nodes[service])) == 1:
+            return buy(limits)
+        purchase = spread_out(buy, limits, k)
+        if purchase or self.problem.dependent[service]:
+            return purchase
+        return Purchase(nodes[:0], np.zeros((0, len(self.problem.sites))))
+
+    def least_spread_need(
+        self, service: int, nodes: Indices, prices: Floats, limits: Floats, weights: Floats
+    ) -> Purchase | None:
+        """`least_need` on `min_nodes` nodes. None does not prove that there is no such way."""
+
+        def buy(limits: Floats) -> Purchase | None:
+            return self.least_need(service, nodes, prices, limits, weights)
+
+        k = int(self.problem.min_nodes[service])
+        return buy(limits) if k == 1 else spread_out(buy, limits, k)
 
     def amounts(
         self,

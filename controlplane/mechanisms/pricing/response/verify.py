@@ -41,6 +41,7 @@ class _Choice:
     targets: Sequence[str]
     demand: Floats
     prices: Floats
+    """With the resources that come with a vCPU."""
     offers: Floats
     delay_ms: Floats
     allowed: Mask
@@ -104,7 +105,8 @@ def _choice(
         list(demand),
         targets,
         demand=np.array(list(demand.values())),
-        prices=np.array([*prices, scenario.pricing.cloud_price]),
+        prices=np.array([*prices, scenario.pricing.cloud_price])
+        + scenario.pricing.surcharge(service),
         offers=np.array(list(planned.offers.values())),
         delay_ms=np.where(allowed, delay_ms, 0.0),
         allowed=allowed,

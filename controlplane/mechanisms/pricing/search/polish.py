@@ -62,7 +62,7 @@ def _requote(stock: Stock, service: int) -> bool:
     stock.give(service, None)
     best, earned = held, stock.earnings(service, held.nodes, held.vcpus)
     for node in _nodes_to_try(stock, service, held):
-        for limits in _other_quotas(stock, best, node):
+        for limits in _other_quotas(stock, service, best, node):
             nodes = np.flatnonzero(limits > 0)
             found = stock.followers.respond(service, nodes, stock.prices[nodes], limits[nodes])
             earns = stock.earnings(service, found.nodes, found.vcpus) if found else -np.inf
@@ -75,11 +75,11 @@ def _requote(stock: Stock, service: int) -> bool:
 
 def _nodes_to_try(stock: Stock, service: int, held: Purchase) -> list[int]:
     problem = stock.problem
-    extra = stock.vcpus.copy()
+    extra, margins = stock.left_for(service).copy(), stock.margins_from(service)
     extra[held.nodes] -= held.vcpus
     wanted = stock.room(service) & (problem.highest_paid[service] >= stock.prices)
-    promise = np.where(wanted & (extra > CRUMB * problem.vcpus), stock.margins * extra, 0.0)
-    poor = stock.margins[held.nodes] * held.vcpus < problem.placement_cost[service, held.nodes]
+    promise = np.where(wanted & (extra > CRUMB * problem.vcpus), margins * extra, 0.0)
+    poor = margins[held.nodes] * held.vcpus < problem.placement_cost[service, held.nodes]
     own = held.nodes[poor | (promise[held.nodes] > 0)]
     promise[held.nodes] = 0.0
     promise -= problem.placement_cost[service] + problem.fixed_cost * (stock.tenants == 0)
@@ -88,10 +88,10 @@ def _nodes_to_try(stock: Stock, service: int, held: Purchase) -> list[int]:
     return [*own.tolist(), *new[(promise[new] > 0) & wanted[new]].tolist()]
 
 
-def _other_quotas(stock: Stock, held: Purchase, node: int) -> Iterator[Floats]:
+def _other_quotas(stock: Stock, service: int, held: Purchase, node: int) -> Iterator[Floats]:
     quotas = np.zeros(len(stock.prices))
     quotas[held.nodes] = held.vcpus
-    extra, only = stock.vcpus[node] - quotas[node], np.arange(len(quotas)) == node
+    extra, only = stock.left_for(service)[node] - quotas[node], np.arange(len(quotas)) == node
     if extra > CRUMB * stock.problem.vcpus[node]:
         yield quotas + extra * only
         worst = np.where(quotas > 0, stock.margins, np.inf).argmin()

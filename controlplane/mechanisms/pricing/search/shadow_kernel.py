@@ -15,6 +15,7 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats, Indices, Mask
 from controlplane.mechanisms.pricing.compiled import kernel, step
+from controlplane.mechanisms.pricing.scenario import REPLICA_SLACK
 
 # Plain integers would compile each function that receives one a second time, for that value.
 CLOUD, _TOP = cast(int, np.intp(-1)), cast(int, np.intp(0))
@@ -35,9 +36,13 @@ SHADOW, BOUGHT, SITE_COUNT, PLACEMENT_COST = PAIR_LAYERS = range(4)
 # The rows of `nodes`. FIRM_LOAD is the load of dependent services, whose quotas cannot be cut.
 # FREE_GB is -inf on a node that is off. PREMIUM is the price less the cloud's, and MARGIN is the
 # price less the cost. A vCPU is charged TOLL at full load, and STIFFNESS more for each one beyond.
-LOAD, FIRM_LOAD, FREE_GB, PREMIUM, MARGIN, CAPACITY, TOLL, STIFFNESS = NODE_ROWS = range(8)
+# That charge stops at CEILING. The rows from LOAD on are a BLOCK, which repeats for each resource.
+FREE_GB, PREMIUM, MARGIN, LOAD, FIRM_LOAD, CAPACITY, TOLL, STIFFNESS, CEILING = NODE_ROWS = range(9)
+BLOCK = len(NODE_ROWS) - LOAD
 # The rows of `services`. SPEND is what it pays beyond the cloud's bill. A broken limit costs FINE.
-SPEND, SPARE_BUDGET, DELAY_PENALTY, SIZE_GB, DEPENDENT, FINE = SERVICE_ROWS = range(6)
+# From NEEDS on, a row for each resource has what one replica of REPLICA_VCPUS takes.
+SPEND, SPARE_BUDGET, DELAY_PENALTY, SIZE_GB, DEPENDENT, FINE, SURCHARGE, REPLICA_VCPUS = range(8)
+NEEDS = 8
 # The rows of `work`: a heap of the prices at which sites move, the moves to undo, and other nodes.
 _HEAP_PRICE, _HEAP_SITE, _UNDO_SITE, _UNDO_TARGET, _UNDO_VCPUS, _PLACED = WORK_ROWS = range(6)
 
@@ -78,7 +83,7 @@ def redraw(visits: Indices, noise: Floats, temperature: float, state: Arrays) ->
             draw = (draw + 1) % len(noise)
             if gain + temperature * noise[draw] > best:
                 best, kept, shadow = gain + temperature * noise[draw], moves, price
-            elif nodes[LOAD, node] > nodes[CAPACITY, node] and gain < best - _GIVE_UP * temperature:
+            elif gain < best - _GIVE_UP * temperature and _is_full(nodes, node):
                 break
         for move in range(moves - 1, kept - 1, -1):
             site, target = int(work[_UNDO_SITE, move]), int(work[_UNDO_TARGET, move])
@@ -175,13 +180,17 @@ def _move(service: int, site: int, target: int, vcpus: float, state: Arrays) -> 
             if sites[NEEDED_MS, service, site] > 0:
                 change -= sign * fine * sites[DEMAND, service, site]
         else:
-            change += nodes[MARGIN, node] * amount + _congestion(nodes, node)
-            nodes[LOAD, node] += amount
-            change -= _congestion(nodes, node)
-            if services[DEPENDENT, service]:
-                change += fine * max(0.0, nodes[FIRM_LOAD, node] - nodes[CAPACITY, node])
-                nodes[FIRM_LOAD, node] += amount
-                change -= fine * max(0.0, nodes[FIRM_LOAD, node] - nodes[CAPACITY, node])
+            firm = fine * services[DEPENDENT, service]
+            change += (nodes[MARGIN, node] + services[SURCHARGE, service]) * amount
+            change -= _load(nodes, _TOP, node, amount, firm)
+            if len(services) > NEEDS:
+                size, held = services[REPLICA_VCPUS, service], pairs[BOUGHT, service, node]
+                more = np.ceil((held + amount) / size - REPLICA_SLACK)
+                more -= np.ceil(held / size - REPLICA_SLACK)
+                for kind in range(len(services) - NEEDS):
+                    taken = more * services[NEEDS + kind, service]
+                    if taken != 0:
+                        change -= _load(nodes, BLOCK * (kind + 1), node, taken, firm)
             services[SPEND, service] += nodes[PREMIUM, node] * amount
             pairs[BOUGHT, service, node] += amount
             pairs[SITE_COUNT, service, node] += sign
@@ -195,9 +204,31 @@ def _move(service: int, site: int, target: int, vcpus: float, state: Arrays) -> 
 
 
 @step
-def _congestion(nodes: Floats, node: int) -> float:
-    """A cost whose slope rises from 0, through the toll at full load, to the node's margin."""
-    stiffness = nodes[STIFFNESS, node]
-    slope = max(0.0, nodes[TOLL, node] + stiffness * (nodes[LOAD, node] - nodes[CAPACITY, node]))
-    held = min(slope, max(nodes[MARGIN, node], 0.0))
+def _is_full(nodes: Floats, node: int) -> bool:
+    full = False
+    for block in range(0, len(nodes) - LOAD, BLOCK):
+        full |= nodes[LOAD + block, node] > nodes[CAPACITY + block, node]
+    return full
+
+
+@step
+def _load(nodes: Floats, block: int, node: int, amount: float, fine: float) -> float:
+    """Add to the load of vCPUs or of a resource, and return the cost. With a fine it is firm."""
+    cost = -_congestion(nodes, block, node)
+    nodes[LOAD + block, node] += amount
+    cost += _congestion(nodes, block, node)
+    if fine:
+        excess = nodes[FIRM_LOAD + block, node] - nodes[CAPACITY + block, node]
+        nodes[FIRM_LOAD + block, node] += amount
+        cost += fine * (max(0.0, excess + amount) - max(0.0, excess))
+    return float(cost)
+
+
+@step
+def _congestion(nodes: Floats, block: int, node: int) -> float:
+    """A cost whose slope rises from 0, through the toll at full load, to the ceiling."""
+    stiffness = nodes[STIFFNESS + block, node]
+    excess = nodes[LOAD + block, node] - nodes[CAPACITY + block, node]
+    slope = max(0.0, nodes[TOLL + block, node] + stiffness * excess)
+    held = min(slope, nodes[CEILING + block, node])
     return float(held * (slope - 0.5 * held) / stiffness)

@@ -2,7 +2,8 @@
 
 Its score is the profit with soft limits. A node's load may pass its capacity, but the excess earns
 nothing, since quotas can be cut. Near full load the margin fades out gradually, which lets load
-flow between nodes. A toll on each node keeps its load centred on its capacity.
+flow between nodes. A toll on each node keeps its load centred on its capacity. Each resource has
+a load and a toll too, counted in units of what typically comes with one vCPU.
 
 Demand moves in *atoms*. An atom is one site's demand, or an equal part of it if sites are large.
 """
@@ -19,6 +20,7 @@ _ATOMS_PER_NODE = 30  # How many should fill a typical node. More also pack tigh
 _NOISE = 1 << 15  # Random numbers drawn ahead. More repeat less often, but crowd the CPU's cache.
 _TOLL_RATE = 0.05  # A higher rate brings a node's load to its capacity sooner, but overshoots.
 _LEAST_MARGIN = 0.01  # A floor, in typical margins. More stiffens poor nodes beyond their worth.
+_NARROWEST = 0.25  # A scarce resource fades over this share of the width. Less is stiffer.
 
 
 class ShadowPrices:
@@ -30,9 +32,11 @@ class ShadowPrices:
         self._split_sites(admitted)
         self._pairs = np.zeros((len(s.PAIR_LAYERS), *problem.placement_cost.shape))
         self._pairs[s.PLACEMENT_COST] = problem.placement_cost
-        self._nodes = np.zeros((len(s.NODE_ROWS), len(problem.nodes)))
+        kinds = len(problem.resources)
+        self._nodes = np.zeros((len(s.NODE_ROWS) + s.BLOCK * kinds, len(problem.nodes)))
         self._nodes[s.FREE_GB], self._nodes[s.CAPACITY] = -np.inf, problem.vcpus
-        self._services = np.zeros((len(s.SERVICE_ROWS), len(problem.services)))
+        self._services = np.zeros((s.NEEDS + kinds, len(problem.services)))
+        self._add_resources()
         self._services[s.SPARE_BUDGET] = problem.spare_budget * admitted
         self._services[s.DELAY_PENALTY] = problem.delay_penalty
         self._services[s.SIZE_GB], self._services[s.DEPENDENT] = problem.size_gb, problem.dependent
@@ -40,11 +44,33 @@ class ShadowPrices:
         by_site = (self._arcs, self._allowed, self._sites)
         self._arrays = (*by_site, self._pairs, self._nodes, self._services, work)
         self._noise = random.gumbel(size=2 * _NOISE)
-        margins = problem.highest_prices - problem.cost_per_vcpu
+        margins = problem.highest_prices - problem.cost_per_vcpu + self._surcharge
         self._margin = float(np.median(margins[margins > 0])) if (margins > 0).any() else 1.0
         self.stake = self.atom * self._margin
         """About what moving one atom can earn."""
         self.set_softness(1.0, 1.0)
+
+    def _rows(self, row: int) -> Floats:
+        """A view of one row for vCPUs and for each resource, by node."""
+        return self._nodes[row :: s.BLOCK]
+
+    def _add_resources(self) -> None:
+        problem, capacity = self.problem, self._rows(s.CAPACITY)
+        self._services[s.SURCHARGE] = problem.surcharge
+        self._services[s.REPLICA_VCPUS] = problem.replica_vcpus
+        self._services[s.NEEDS :] = (problem.needs / problem.resource_units).T
+        capacity[1:] = (problem.supply / problem.resource_units).T
+        self._use = np.vstack(
+            [np.ones(len(problem.services)), self._services[s.NEEDS :] / problem.replica_vcpus]
+        )
+        self._surcharge = float(problem.surcharge.mean())
+        self._mean_use = self._use.mean(axis=1)
+        # What most services need can limit a node as its vCPUs do. The tightest takes a new toll.
+        common = self._mean_use[:, None] > 0.5
+        fill = capacity / np.maximum(self._mean_use[:, None], 0.5)
+        self._tightest = np.where(common, fill, np.inf).argmin(axis=0)
+        self._narrowing = np.clip(capacity / np.maximum(problem.vcpus, 1e-9), _NARROWEST, 1.0)
+        self._narrowing[0] = 1.0
 
     def _split_sites(self, admitted: Mask) -> None:
         """A site moves as a whole, so those that are large next to a node are split into atoms."""
@@ -83,7 +109,8 @@ class ShadowPrices:
 
     @property
     def has_room(self) -> Mask:
-        return np.asarray(self._nodes[s.LOAD] < self._nodes[s.CAPACITY] - self.atom)
+        roomy = self._rows(s.LOAD) < self._rows(s.CAPACITY) - self.atom
+        return np.asarray(roomy[0] & roomy[self._tightest, np.arange(len(self.prices))])
 
     def quotas(self) -> Floats:
         return np.where(self.placed, self._pairs[s.BOUGHT], 0.0)
@@ -91,12 +118,12 @@ class ShadowPrices:
     def set_softness(self, width_atoms: float, fine_margins: float) -> None:
         """Set over how many atoms a margin fades, and the fine for each vCPU of a broken limit."""
         self._width = width_atoms * self.atom
-        self._nodes[s.STIFFNESS] = self._stiffness(self._nodes[s.MARGIN])
+        self._rows(s.STIFFNESS)[:] = self._stiffness(self._nodes[s.MARGIN]) / self._narrowing
         self._fine = fine_margins * max(self._margin, 1.0)
         self._services[s.FINE] = self._fine
 
     def _stiffness(self, margins: Floats) -> Floats:
-        return np.maximum(margins, _LEAST_MARGIN * self._margin) / self._width
+        return np.maximum(margins + self._surcharge, _LEAST_MARGIN * self._margin) / self._width
 
     def set_price(self, node: int, price: float) -> None:
         """Empty the node and post `price`, or switch it off for NaN."""
@@ -110,17 +137,35 @@ class ShadowPrices:
             margin = price - self.problem.cost_per_vcpu[node]
             nodes[s.FREE_GB, node] = self.problem.storage_gb[node]
             nodes[s.PREMIUM, node], nodes[s.MARGIN, node] = price - self.problem.cloud_price, margin
-            nodes[s.STIFFNESS, node] = self._stiffness(margin)
-            # Demand is worth about the same at every node with this price.
-            kept = (nodes[s.MARGIN] - nodes[s.TOLL])[peers].sum() + 1e-9 * margin / 2
-            nodes[s.TOLL, node] = max(0.0, min(margin, margin - kept / (len(peers) + 1e-9)))
+            self._rows(s.STIFFNESS)[:, node] = self._stiffness(margin) / self._narrowing[:, node]
+            self._set_tolls(node, margin, peers)
+
+    def _set_tolls(self, node: int, margin: float, peers: Indices) -> None:
+        """Demand is worth about the same at every node with this price."""
+        problem, tolls = self.problem, self._rows(s.TOLL)
+        kept = (self._nodes[s.MARGIN, peers] - self._mean_use @ tolls[:, peers]).sum()
+        toll = margin - (kept + 1e-9 * margin / 2) / (len(peers) + 1e-9)
+        ceilings = self._rows(s.CEILING)[:, node]
+        ceilings[0] = max(0.0, margin + problem.top_surcharge[node])
+        if not problem.resources:
+            tolls[0, node] = max(0.0, min(margin, toll))
+            return
+        earned = np.maximum(margin + problem.surcharge, 0.0) * problem.placeable[:, node]
+        ceilings[:] = (earned / np.where(self._use > 0, self._use, np.inf)).max(axis=1)
+        own, tightest = tolls[:, node], self._tightest[node]
+        own[tightest] += (toll - self._mean_use @ own) / self._mean_use[tightest]
+        if own[tightest] < 0 and tightest:
+            own[0] += own[tightest] * self._mean_use[tightest]
+        own[:] = np.clip(own, 0.0, ceilings)
 
     def set_present(self, service: int, present: bool) -> None:
         """Take all from the service. While it is absent, it wants nothing and has no limits."""
         held, size_gb = np.flatnonzero(self.placed[service]), self.problem.size_gb[service]
         bought = self._pairs[s.BOUGHT, service, held]
-        self._nodes[s.LOAD, held] -= bought
-        self._nodes[s.FIRM_LOAD, held] -= bought * self.problem.dependent[service]
+        taken = self.problem.taken(service, bought) / self.problem.resource_units
+        loads = np.vstack([bought, taken.T])
+        self._rows(s.LOAD)[:, held] -= loads
+        self._rows(s.FIRM_LOAD)[:, held] -= loads * self.problem.dependent[service]
         self._nodes[s.FREE_GB, held] += size_gb
         self._pairs[: s.PLACEMENT_COST, service] = 0.0
         sites, needed_ms = self._sites[:, service], self._needed_ms[service] * present
@@ -136,19 +181,23 @@ class ShadowPrices:
         s.redraw(pairs, noise, temperature * self.stake, self._arrays)
 
     def adjust_tolls(self) -> None:
-        nodes = self._nodes
-        push = _TOLL_RATE * nodes[s.STIFFNESS] * (nodes[s.LOAD] - nodes[s.CAPACITY])
-        nodes[s.TOLL] = np.maximum(0.0, np.minimum(nodes[s.TOLL] + push, nodes[s.MARGIN]))
+        rows = self._rows
+        push = _TOLL_RATE * rows(s.STIFFNESS) * (rows(s.LOAD) - rows(s.CAPACITY))
+        rows(s.TOLL)[:] = np.maximum(0.0, np.minimum(rows(s.TOLL) + push, rows(s.CEILING)))
 
     def score(self) -> float:
         nodes, services, placed = self._nodes, self._services, self.placed
-        load, margin, toll, stiffness = nodes[[s.LOAD, s.MARGIN, s.TOLL, s.STIFFNESS]]
-        slope = np.maximum(0.0, toll + stiffness * (load - nodes[s.CAPACITY]))
-        held = np.minimum(slope, np.maximum(margin, 0.0))
-        earned = margin * load - (held * (slope - held / 2) - toll**2 / 2) / stiffness
+        blocks = nodes[s.LOAD :].reshape(-1, s.BLOCK, nodes.shape[1])
+        load, firm_load, capacity, toll, stiffness, ceiling = blocks.swapaxes(0, 1)
+        slope = np.maximum(0.0, toll + stiffness * (load - capacity))
+        held = np.minimum(slope, ceiling)
+        congestion = (held * (slope - held / 2) - toll**2 / 2) / stiffness
+        earned = nodes[s.MARGIN] * load[0] - congestion.sum(axis=0)
+        if self.problem.resources:
+            earned += self.problem.surcharge @ self._pairs[s.BOUGHT]
         profit = (earned - self.problem.fixed_cost) @ placed.any(axis=0)
         broken = np.maximum(0.0, services[s.SPEND] - services[s.SPARE_BUDGET]).sum()
-        broken += np.maximum(0.0, nodes[s.FIRM_LOAD] - nodes[s.CAPACITY]).sum()
+        broken += np.maximum(0.0, firm_load - capacity).sum()
         broken += self._sites[s.DEMAND][self._sites[s.SAVING] == s.NO_WAY].sum()
         return float(profit - self.problem.placement_cost[placed].sum() - self._fine * broken)
 

@@ -126,7 +126,7 @@ def _with_quotas(start: Start, relaxation: Relaxation, deadline: Deadline) -> An
     arcs, small = problem.eligible.size, problem.eligible.size <= _RELAXATION_ARCS
     searching = deadline.share(0.4 if small else 1.0)
     start = start.improved(_anneal_twice(start, relaxation, searching))
-    if small and not start.solution.reaches(relaxation.bound):
+    if small and problem.plain and not start.solution.reaches(relaxation.bound):
         whole_nodes = replace(problem, quotas=False)  # Its purchases can serve as quotas.
         start = start.improved(_by_enumeration(start, whole_nodes, deadline.share(0.5)))
     answer = Answer(start.solution, relaxation.bound, start.admits_all(start.solution))

@@ -107,14 +107,17 @@ class QuotaSearch:
         """The services' true responses to the quotas."""
         problem, state = self.state.problem, self.state
         stock = within_quotas(self._followers, state.prices.copy(), state.quotas(), deadline)
-        refused = [service for service in buying_order(problem) if not stock.purchases[service]]
-        return serve_in_turn(stock, refused, deadline)
+        # The search does not see spread, so such a service may have been left with nothing.
+        again = [
+            s for s in buying_order(problem) if not stock.purchases[s] or problem.min_nodes[s] > 1
+        ]
+        return serve_in_turn(stock, again, deadline)
 
     def _can_serve(self, service: int) -> bool:
         """Whether it could meet its limits at the current prices, if it had the pool to itself."""
         problem, prices = self.state.problem, self.state.prices
         nodes = np.flatnonzero(problem.placeable[service] & ~np.isnan(prices))
-        terms = (nodes, prices[nodes], problem.vcpus[nodes], np.ones(len(nodes)))
+        terms = (nodes, prices[nodes], problem.most_alone(service)[nodes], np.ones(len(nodes)))
         return self._followers.least_need(service, *terms) is not None
 
     def _review(self, deadline: Deadline) -> None:

@@ -120,9 +120,9 @@ class SpotSales:
     def _earned(self, service: PricingService, plan: PricingPlan) -> float:
         planned = plan.services[service.id]
         return sum(
-            ((plan.nodes[node].spot_price or 0.0) - self._unit_costs[node]) * vcpus
+            (plan.nodes[node].spot_cost(service.per_vcpu) - self._unit_costs[node]) * vcpus
             - service.placement_cost * (node not in planned.offers)
-            for node, vcpus in (planned.spot or {}).items()
+            for node, vcpus in planned.spot_in_use(service.replica).items()
         )
 
     def _posted_plan(self, left_out: frozenset[str]) -> PricingPlan:

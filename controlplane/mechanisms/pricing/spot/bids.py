@@ -1,5 +1,6 @@
 """The bids as arrays, in the posted stage's money, and what they make worth holding back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,8 @@ class Bids:
     """What a placement for spot costs at least. A posted buyer may have its image there already."""
     capped: bool
     """No bidder pays more than its value."""
+    supply: Mapping[str, Floats]
+    """By node, each resource that a bidder needs."""
 
     @classmethod
     def of(cls, scenario: PricingScenario, problem: Problem) -> "Bids":
@@ -58,12 +61,22 @@ class Bids:
         budgets = np.minimum([bid.budget for bid in bids], caps)
         images = np.array([s.placement_cost * (not s.seeks_a_place) for s in bidders])
         unit = problem.money_unit
-        return cls(problem, bidders, values / unit, budgets / unit, images / unit, capped)
+        supply = {
+            name: np.array([(node.resources or {}).get(name, 0.0) for node in scenario.nodes])
+            for name in sorted({name for bidder in bidders for name in bidder.needs})
+        }
+        return cls(problem, bidders, values / unit, budgets / unit, images / unit, capped, supply)
 
     def most_profit(self) -> float:
         """A bound on the spot stage's profit, whatever the posted stage leaves."""
         gains = self._gains(self.problem.cost_per_vcpu) if self.capped else self.budgets[:, None]
-        return float(np.maximum(gains.max(axis=1, initial=0.0) - self.image_costs, 0.0).sum())
+        # A bidder with resources may pay for them with the rest of its budget.
+        whole = [s.bid.budget if s.bid and s.needs else 0.0 for s in self.bidders]
+        most = np.maximum(gains.max(axis=1, initial=0.0), np.divide(whole, self.problem.money_unit))
+        return float(np.maximum(most - self.image_costs, 0.0).sum())
+
+    def _uses(self, resource: str) -> Floats:
+        return np.array([s.per_vcpu.get(resource, 0.0) for s in self.bidders])
 
     def _gains(self, costs: Floats) -> Floats:
         """What a bidder's whole budget would earn on a node, if it paid its value there."""
@@ -99,6 +112,9 @@ class Bids:
         bought = program.variables(len(values))
         program.add(program.rows(len(self.budgets), upper=self.budgets)[bidders], bought, values)
         program.add(program.rows(len(vcpus), upper=vcpus)[nodes], bought)
+        for name, supply in self.supply.items():
+            rows = program.rows(len(vcpus), upper=supply)
+            program.add(rows[nodes], bought, self._uses(name)[bidders])
         program.reward(bought, values - worth[nodes])
         if (result := program.solve(deadline.remaining())).solved:
             sales[bidders, nodes] = np.maximum(result.values[bought], 0.0)
@@ -111,7 +127,7 @@ class Bids:
         return np.asarray(np.array(rows).reshape(self.values.shape) * (self.values > 0))
 
     def held_back(self, sales: Floats, spot_floor: float) -> Problem:
-        """The posted stage with the vCPUs and the storage for `sales` set aside.
+        """The posted stage with the vCPUs, resources and storage for `sales` set aside.
 
         A node's spot margin pays toward its fixed cost. It posts no price whose `spot_floor` would
         shut out its bidders.
@@ -127,8 +143,14 @@ class Bids:
             menu[(spot_floor * menu <= value) & usable]
             for menu, value, usable in zip(problem.menus, lowest, open_, strict=True)
         ]
+        supply = problem.supply.copy()
+        for bidder, held in zip(self.bidders, sales, strict=True):
+            if bidder.needs:
+                needs = [bidder.needs.get(name, 0.0) for name in problem.resources]
+                supply -= np.outer([bidder.replicas_for(vcpus) for vcpus in held], needs)
         return replace(
             problem.with_menus(menus),
+            supply=np.maximum(supply, 0.0),
             eligible=problem.eligible & (problem.size_gb[:, None] <= storage_gb)[..., None],
             vcpus=np.where(open_, left, problem.vcpus),
             storage_gb=storage_gb,

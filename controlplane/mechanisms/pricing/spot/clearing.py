@@ -7,7 +7,7 @@ from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.market.plan import MarketPlan
 from controlplane.mechanisms.market.solve import solve as clear
 from controlplane.mechanisms.pricing.plan import PricingPlan
-from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario
+from controlplane.mechanisms.pricing.scenario import PricingScenario
 from controlplane.mechanisms.pricing.spot import spot_market
 
 _CLOSED_PER_ROUND = 0.25
@@ -31,7 +31,7 @@ def add_spot(
     unsold = spot_market.unsold_vcpus(scenario, plan)
     on_sale = {n: left for n, left in unsold.items() if plan.nodes[n].active or n not in closed}
     barred: dict[str, set[str]] = defaultdict(set)
-    last = spot_market.market_plan(previous) if previous else None
+    last = spot_market.market_plan(scenario, previous) if previous else None
     hurry = deadline.share(0.5)
     late_rounds = 0
     while late_rounds < _LATE_ROUNDS:
@@ -39,17 +39,15 @@ def add_spot(
         market = spot_market.market_scenario(scenario, plan, on_sale, barred)
         cleared = clear(market, "auto", deadline.share(0.5), last)
         holders = _holders(cleared)
-        nodes = [node for node in scenario.nodes if node.id in on_sale]
-        profits = {
-            node.id: _profit(scenario, plan, node, cleared, holders[node.id]) for node in nodes
-        }
+        sold = _with_spot(scenario, plan, cleared, barred)
+        profits = _profits(scenario, sold)
         overflowed = _bar_overflow(scenario, plan, holders, barred)
         off = [node for node in on_sale if not plan.nodes[node].active]
-        idle = [node for node in off if not holders[node]]
-        losing = sorted((n for n in off if holders[n] and profits[n] < 0), key=profits.__getitem__)
+        idle = [node for node in off if node not in profits]
+        losing = sorted((n for n in off if profits.get(n, 0.0) < 0), key=profits.__getitem__)
         if not (overflowed or losing):
             if not idle:
-                return _with_spot(plan, cleared, barred, sum(profits.values()))
+                return sold.model_copy(update={"spot_profit": float(sum(profits.values()))})
             losing = idle
         elif not hurry.expired():
             losing = [] if overflowed else losing[: 1 + int(_CLOSED_PER_ROUND * len(losing))]
@@ -70,20 +68,17 @@ def _holders(cleared: MarketPlan) -> dict[str, dict[str, float]]:
     return holders
 
 
-def _profit(
-    scenario: PricingScenario,
-    plan: PricingPlan,
-    node: PricingNode,
-    cleared: MarketPlan,
-    held: Mapping[str, float],
-) -> float:
-    margin = (cleared.nodes[node.id].spot_price - node.cost_per_vcpu) * sum(held.values())
-    images = sum(
-        service.placement_cost
-        for service in scenario.services
-        if service.id in held and node.id not in plan.services[service.id].offers
-    )
-    return margin - images - (0.0 if plan.nodes[node.id].active else node.fixed_cost)
+def _profits(scenario: PricingScenario, sold: PricingPlan) -> dict[str, float]:
+    """The spot profit of each node on which anything runs for spot."""
+    nodes, profits = {node.id: node for node in scenario.nodes}, dict[str, float]()
+    for service in scenario.services:
+        planned, per_vcpu = sold.services[service.id], service.per_vcpu
+        for name, vcpus in planned.spot_in_use(service.replica).items():
+            node, prices = nodes[name], sold.nodes[name]
+            profits.setdefault(name, 0.0 if prices.active else -node.fixed_cost)
+            profits[name] += (prices.spot_cost(per_vcpu) - node.cost_per_vcpu) * vcpus
+            profits[name] -= service.placement_cost * (name not in planned.offers)
+    return profits
 
 
 def _bar_overflow(
@@ -110,15 +105,37 @@ def _bar_overflow(
 
 
 def _with_spot(
-    plan: PricingPlan, cleared: MarketPlan, barred: Mapping[str, Set[str]], profit: float
+    scenario: PricingScenario,
+    plan: PricingPlan,
+    cleared: MarketPlan,
+    barred: Mapping[str, Set[str]],
 ) -> PricingPlan:
-    nodes, services = dict(plan.nodes), dict(plan.services)
-    for name, price in cleared.nodes.items():
-        update = {"spot_price": price.spot_price, "on_for_spot": not nodes[name].active}
-        nodes[name] = nodes[name].model_copy(update=update)
-    for name, bundle in cleared.services.items():
+    """A node lists the price of a resource that is sold out, or that a bidder buys there."""
+    nodes, services, floors = dict(plan.nodes), dict(plan.services), scenario.resource_floors
+    above_floor = {name: dict(price.resource_prices) for name, price in cleared.nodes.items()}
+    for service in spot_market.bidders(scenario, plan):
+        bundle, planned = cleared.services[service.id], plan.services[service.id]
         held = {node: vcpus for node, vcpus in bundle.spot.items() if vcpus > 0}
-        closed = tuple(node for node in cleared.nodes if node in barred.get(name, ()))
-        services[name] = services[name].model_copy(update={"spot": held, "spot_barred": closed})
-    outcome = {"spot_profit": float(profit), "spot_cut_short": cleared.kind == "cut-short"}
-    return plan.model_copy(update={"nodes": nodes, "services": services, **outcome})
+        closed = tuple(node for node in cleared.nodes if node in barred.get(service.id, ()))
+        replicas = dict(planned.replicas)
+        for node, vcpus in held.items() if service.replica else ():
+            apart = replicas.get(node, 0) + bundle.replicas.get(node, 0)
+            if shared := min(apart, service.replicas_for(planned.offers.get(node, 0.0) + vcpus)):
+                replicas[node] = shared
+            above_floor[node] = {r: 0.0 for r in service.needs if floors.get(r)} | above_floor[node]
+        services[service.id] = planned.model_copy(
+            update={
+                "spot": held,
+                "spot_barred": closed,
+                "replicas": replicas,
+                "reason": bundle.reason or None,
+            }
+        )
+    for name, price in cleared.nodes.items():
+        prices = {r: extra + floors.get(r, 0.0) for r, extra in above_floor[name].items()}
+        update = {"spot_price": price.spot_price, "on_for_spot": not nodes[name].active}
+        nodes[name] = nodes[name].model_copy(update=update | {"resource_prices": prices})
+    cut_short = cleared.kind == "cut-short"
+    return plan.model_copy(
+        update={"nodes": nodes, "services": services, "spot_cut_short": cut_short}
+    )

@@ -16,6 +16,11 @@ from controlplane.mechanisms.pricing.scenario import (
     PricingScenario,
     PricingService,
 )
+from controlplane.mechanisms.pricing.spot.resources import (
+    net_of_floors,
+    posted_replicas,
+    unsold_resources,
+)
 
 _CRUMB = 1e-7
 """This share of a node is rounding error, and is not put on sale."""
@@ -79,8 +84,18 @@ def market_scenario(
             )
         )
         bid = service.bid.limited_to(present)
-        services.append(MarketService(id=service.id, bid=bid, avoid_nodes=tuple(closed)))
-    return MarketScenario.model_construct(
+        spread = None if plan.services[service.id].offers else service.min_nodes
+        services.append(
+            MarketService(
+                id=service.id,
+                bid=bid,
+                avoid_nodes=tuple(closed),
+                replica=service.replica,
+                min_nodes=spread,
+            )
+        )
+    left = unsold_resources(scenario, plan)
+    market = MarketScenario.model_construct(
         version=scenario.version,
         mechanism="market",
         sites=scenario.sites,
@@ -93,23 +108,41 @@ def market_scenario(
                 id=node.id,
                 site=node.site,
                 vcpus=on_sale[node.id],
+                resources=left[node.id] or None,
                 reserve_price=scenario.spot_reserve(node, plan.nodes[node.id].price),
             )
             for node in nodes
         ),
         services=tuple(services),
     )
+    return net_of_floors(market, scenario.resource_floors)
 
 
-def market_plan(plan: PricingPlan, profit: float = 0.0) -> MarketPlan:
-    prices = {name: node.spot_price for name, node in plan.nodes.items()}
+def market_plan(scenario: PricingScenario, plan: PricingPlan) -> MarketPlan:
+    """Its resource prices are those above the floors, and its replicas those beyond the quotas'."""
+    floors = scenario.resource_floors
+    nodes = {
+        name: NodePrice(
+            spot_price=node.spot_price,
+            resource_prices={r: p - floors.get(r, 0.0) for r, p in node.resource_prices.items()},
+        )
+        for name, node in plan.nodes.items()
+        if node.spot_price is not None
+    }
+    services = {}
+    for service in scenario.services:
+        if (planned := plan.services.get(service.id)) and planned.spot is not None:
+            posted = posted_replicas(service, planned, scenario.pricing.quotas)
+            more = {node: count - posted.get(node, 0) for node, count in planned.replicas.items()}
+            replicas = {node: count for node, count in more.items() if count > 0}
+            services[service.id] = Bundle(spot=planned.spot, replicas=replicas)
     return MarketPlan(
         mechanism="market",
         method="auto",
         kind="cut-short" if plan.spot_cut_short else "equilibrium",
         status="feasible",
-        profit=profit,
+        profit=0.0,
         bound=None,
-        nodes={name: NodePrice(spot_price=p) for name, p in prices.items() if p is not None},
-        services={n: Bundle(spot=s.spot) for n, s in plan.services.items() if s.spot is not None},
+        nodes=nodes,
+        services=services,
     )
