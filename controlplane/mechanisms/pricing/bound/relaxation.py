@@ -164,7 +164,7 @@ class Relaxation:
         by_cut = np.full(len(self._tolls) - self._splits[-1], np.median(spread[spread > 0]))
         curvature = np.concatenate([spread.ravel(), by_budget, by_offer, by_cut]) / smoothing
         free, lowest = curvature > 0, math.inf
-        scale = curvature[free] ** -0.5
+        scale = np.asarray(curvature[free] ** -0.5, dtype=float)
 
         def objective(scaled: Floats) -> tuple[float, Floats]:
             nonlocal lowest

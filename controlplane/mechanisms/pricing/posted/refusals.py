@@ -95,7 +95,7 @@ def _paying_budget(
         if paid <= problem.budget[service] or plan.profit - now.profit <= _CLEAR_GAIN * paid:
             continue
         if gain is None or (not deadline.expired() and gain(plan) > _CLEAR_GAIN * paid):
-            return rounded_up((paid + problem.resource_bill[service]) * problem.money_unit)
+            return rounded_up(float(paid + problem.resource_bill[service]) * problem.money_unit)
     return None
 
 
@@ -146,7 +146,7 @@ def _least_budget(alone: Problem, prices: Floats, vcpus: Floats) -> float | None
     if purchase is None:
         return None
     premium = (prices[purchase.nodes] - alone.cloud_price) @ purchase.vcpus
-    return rounded_up((_cloud_bill(alone) + premium) * alone.money_unit)
+    return rounded_up(float(_cloud_bill(alone) + premium) * alone.money_unit)
 
 
 def _least_delay_ms(
