@@ -22,6 +22,7 @@ from controlplane.mechanisms.pricing.response.best_response import Followers
 
 CRUMB = 1e-9
 """This share of a node is too little to offer."""
+_MOST_OF_IT = 0.8  # Of a spread service's quotas. More keeps more, but takes from other services.
 
 
 class Stock:
@@ -156,8 +157,33 @@ def within_quotas(
         nodes = np.flatnonzero((quotas[service] > 0) & stock.room(service))
         limits = np.minimum(quotas[service, nodes], stock.left_for(service)[nodes])
         purchase = followers.respond(service, nodes, prices[nodes], limits)
+        if stock.problem.min_nodes[service] > 1 and stock.problem.dependent[service] and nodes.size:
+            purchase = _on_more_nodes(stock, service, quotas[service], purchase)
         stock.give(service, purchase or stock.offer(service, nodes))
     return stock
+
+
+def _on_more_nodes(
+    stock: Stock, service: int, quotas: Floats, purchase: Purchase | None
+) -> Purchase | None:
+    """If its spread cost it much of `quotas`, add shares of the nodes that it likes best."""
+    problem, left = stock.problem, stock.left_for(service)
+    room, k = np.flatnonzero(stock.room(service)), int(problem.min_nodes[service])
+    savings = (problem.worth(service) - stock.prices[:, None]) * problem.eligible[service]
+    liking = savings[room] @ problem.demand[service]
+    ranked = room[np.lexsort((-liking, quotas[room] == 0))]
+    for count in (k, 2 * k, len(ranked)):
+        if purchase and purchase.vcpus.sum() >= _MOST_OF_IT * quotas.sum():
+            break
+        limits = quotas.copy()
+        limits[ranked[:count]] = np.maximum(limits[ranked[:count]], quotas.sum() / (2 * k))
+        nodes = room[limits[room] > 0]
+        wider = stock.followers.respond(
+            service, nodes, stock.prices[nodes], np.minimum(limits, left)[nodes]
+        )
+        if wider and not (purchase and purchase.vcpus.sum() >= wider.vcpus.sum()):
+            purchase = wider
+    return purchase
 
 
 def within_offers(
