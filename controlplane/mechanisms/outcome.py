@@ -172,15 +172,14 @@ class Outcome:
 
     def binding(self, node: str) -> list[str]:
         """What the node is sold out of: vCPUs, or a resource too short for a tenant's replica."""
-        have, shapes = (
-            self.nodes[node].resources,
-            (self.services[s].replica for s in self.tenants[node]),
-        )
+        prices = self.nodes[node]
+        have, shapes = prices.resources, (self.services[s].replica for s in self.tenants[node])
         needs, use = [shape.resources for shape in shapes if shape], self.resource_use(node)
         short = [
             name
             for name, share in use.items()
-            if self.nodes[node].spot_resource_prices.get(name)
+            # Where a resource has a posted price, its spot price has a floor and proves nothing.
+            if (prices.spot_resource_prices.get(name) and not prices.resource_prices.get(name))
             or any(need.get(name, 0.0) > (1 - share) * have[name] + 1e-9 for need in needs)
         ]
         return ["vcpus"] * (self.nodes[node].vcpus > 0 and self.utilization(node) > 0.999) + short

@@ -110,6 +110,7 @@ def test_a_spot_gpu_costs_its_floor_within_the_budget():
     assert plan.nodes["n"].resource_prices == pytest.approx({"gpu": 1})
     assert plan.services["b"].replicas == {"n": 2}
     assert PRICING.outcome(pool, plan).payment("b") == pytest.approx(10)
+    assert PRICING.outcome(pool, plan).binding("n") == []  # Six GPUs are left.
     free = plan.nodes["n"].model_copy(update={"resource_prices": {}})
     faults = verify(pool, plan.model_copy(update={"nodes": {"n": free}}))
     assert any("below its spot floor" in fault for fault in faults)

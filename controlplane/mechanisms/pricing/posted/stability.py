@@ -69,7 +69,10 @@ def with_previous(
     allowed = _within_price_change(problem, before, policy, deadline.share(0.3))
     kept = _kept(allowed, before, deadline.share(0.25))
     if move_cost:
-        costs = problem.placement_cost + np.where(before.placed, -move_cost, move_cost)
+        # An applicant's first placement moves nothing, so it only has to pay its true costs.
+        applicant = problem.optional & before.unsettled & ~before.placed.any(axis=1)
+        moving = np.where(before.placed, -move_cost, move_cost) * ~applicant[:, None]
+        costs = problem.placement_cost + moving
         allowed = replace(allowed, placement_cost=costs)
     free = allowed is problem
     answer = method(allowed, deadline.share(1.0 if free else 0.85), kept.of(allowed))
