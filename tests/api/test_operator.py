@@ -62,7 +62,7 @@ def test_costs_set_by_a_call_outrank_the_config_until_reset(controller, posted, 
         ({"fixed_cost": math.nan}, "costs.fixed_cost"),
         ({"variable_cost": -1}, "costs.variable_cost"),
         ({"prices": [0.1, -0.1]}, "costs.prices[1]"),
-        ({"reserve_price": 1}, "costs.reserve_price"),
+        ({"reserve_price": -1}, "costs.reserve_price"),
         ({"site": "nowhere"}, "costs.site"),
     ],
 )

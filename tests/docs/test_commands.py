@@ -13,6 +13,7 @@ from tests.support.brokers import free_port
 from tests.support.processes import BIN, ROOT, Process, Serving
 from tests.support.waiting import until
 
+LINKED = ("Makefile", "pyproject.toml", "constraints.txt", ".ci", ".venv", "examples", "tests")
 LONG_RUNNING = {"make dev": "acknowledged by 6 of 6", "python examples/service.py": "Epoch "}
 
 
@@ -22,7 +23,7 @@ class Reader:
     def __init__(self, folder, stack):
         self._folder, self._stack = folder / "checkout", stack
         self._folder.mkdir()
-        for name in ("Makefile", "pyproject.toml", "constraints.txt", ".venv", "examples", "tests"):
+        for name in LINKED:
             (self._folder / name).symlink_to(ROOT / name)
         grpc, http, mqtt = (f"127.0.0.1:{free_port()}" for _ in range(3))
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("MAKE", "PYTEST"))}

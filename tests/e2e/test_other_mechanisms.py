@@ -161,12 +161,12 @@ def test_users_move_to_the_cloud_when_a_node_is_lost(tmp_path, mosquitto):
         assert controller.scenario()["users"] == []
 
 
-def test_a_plan_that_cannot_be_dispatched_fails_its_epoch_and_nothing_else(tmp_path, mosquitto):
+def test_a_plan_with_countless_servers_is_dispatched_and_harms_nothing(tmp_path, mosquitto):
     """It puts more servers on one node than a desired state can count."""
     pools = [{"name": "metro", "scenario": OFFLOAD, **QUICK}, market_pool("other")]
     with (
         Controller(tmp_path / "controller", pools, mosquitto.address) as controller,
-        Agent(tmp_path / "n1", mosquitto.address, "n1", vcpus=1e12),
+        Agent(tmp_path / "n1", mosquitto.address, "n1", vcpus=1e12) as agent,
         controller.client(pool="metro") as client,
     ):
         controller.wait_until_settled(planned_nodes=1)
@@ -178,7 +178,9 @@ def test_a_plan_that_cannot_be_dispatched_fails_its_epoch_and_nothing_else(tmp_p
         free = {"local_power_w": 0, "offload_power_w": 0, "value_per_hour": 1e12}
         users = [{"id": "u", **USER, **free}]
         controller.call(offload_pb2.PutUsersRequest(pool="metro", application="vast", users=users))
-        until(lambda: controller.events("an epoch raised an error"))
+        assert controller.trigger("metro").admitted == 1
+        until(lambda: agent.events("started a workload"))
+        assert not controller.events("an epoch raised an error")
         assert controller.trigger("other").number
 
         client.withdraw_service("vast")

@@ -128,13 +128,19 @@ def east_and_west(tmp_path, mosquitto):
         yield controller, client, n1, n2
 
 
+def report_running(node, name):
+    until(lambda: node.desired and node.desired.assignments)
+    workloads = [running("web", name, 8)]
+    node.report(vcpus=100, workloads=workloads, applied_sequence=node.desired.sequence)
+
+
 def test_the_old_replica_serves_until_the_new_one_is_ready(east_and_west):
     controller, client, n1, n2 = east_and_west
     controller.call(pb.SetNodeSchedulingRequest(node="n2", scheduling=pb.SCHEDULING_CORDONED))
     client.put_service(buyer("web", workload=Workload(image="web", port=80), east=8))
     watch = client.watch_placement("web")
     assert Picker(next(watch)).pick("east") is None  # Nothing is ready: to the cloud.
-    n1.report(vcpus=100, workloads=[running("web", "n1", 8)])
+    report_running(n1, "n1")
     first(watch, lambda p: Picker(p).pick("east") == "n1:80")
 
     controller.call(pb.SetNodeSchedulingRequest(node="n2", scheduling=pb.SCHEDULING_OPEN))
@@ -144,7 +150,7 @@ def test_the_old_replica_serves_until_the_new_one_is_ready(east_and_west):
     controller.trigger()
     until(lambda: [a.draining for a in n1.desired.assignments] == [True])
 
-    n2.report(vcpus=100, workloads=[running("web", "n2", 8)])
+    report_running(n2, "n2")
     first(watch, lambda p: Picker(p).pick("east") == "n2:80")
     until(lambda: not n1.desired.assignments)
 

@@ -83,7 +83,7 @@ def test_a_bad_value_is_refused_by_name(field, value, rule):
             "parts[0].'\\x1b': unknown field; choose from copies, id, price",
         ),
         ({"parts": {}}, "parts: should be a list, got {}"),
-        ({"version": 3}, "version: this release reads version 1 to 2, got 3"),
+        ({"version": 3}, "version: this release reads version 1, got 3"),
         ({"parts": [{}, {}]}, "parts[1].id: duplicate id 'a', also at parts[0]"),
     ],
 )

@@ -70,8 +70,15 @@ async def test_a_thousand_agents_reconnect_with_no_move_and_get_only_what_change
         received = {agent: agent.received for agent in rig.agents}
         service = Service(id="service-0", workload=Workload(image="web:2"))
         await rig.call(marketplace_pb2.UpdateServiceRequest(service=service), "p2")
+
+        async def updated():
+            return [agent for agent in rig.agents if "web:2" in str(agent.desired)]
+
+        await until(updated)
         await rig.settle()
-        assert [agent for agent in rig.agents if agent.received > received[agent]] == hosts != []
+        told = [agent for agent in rig.agents if agent.received > received[agent]]
+        assert told == await updated()
+        assert set(told) < set(hosts)  # An update rolls, so most hosts have not heard yet.
 
         families = {
             f.name: f for f in text_string_to_metric_families(rig.controller.get("/metrics")[1])
