@@ -15,12 +15,12 @@ async def test_an_epoch_that_raises_keeps_the_plan_in_force(tmp_path, monkeypatc
         bid, workload = Bid(budget=1, values={"n1": 1}), Workload(image="v1", port=80)
         await pool.put(Service(id="a", bid=bid, workload=workload))
         await pool.run(15)
-        number = pool.pool.current().number
+        number = pool.pool.current().epoch.number
         with monkeypatch.context() as patch:
             patch.setattr("controlplane.runtime.epoch.admission.judge", raising)
             await pool.pool.run_epoch()
         assert "it raised ZeroDivisionError" in pool.pool.error
-        assert pool.pool.current().number == number
+        assert pool.pool.current().epoch.number == number
         assert pool.endpoints("a")
         await pool.pool.run_epoch()
-        assert (pool.pool.error, pool.pool.current().number) == ("", number + 1)
+        assert (pool.pool.error, pool.pool.current().epoch.number) == ("", number + 1)
