@@ -38,7 +38,10 @@ class Options:
 def prepare(scenarios: Mapping[str, Scenario], options: Options) -> tuple[Config, list[StandIns]]:
     """One pool for each scenario, by name; the demonstration if there are none."""
     limit_s = min(_TIME_LIMIT_S if scenarios else demo.TIME_LIMIT_S, 0.8 * options.epoch_s)
-    scenarios = scenarios or {demo.POOL: demo.demo_scenario()}
+    settings = {"epoch_s": options.epoch_s, "time_limit_s": limit_s}
+    if not scenarios:
+        scenarios = {demo.POOL: demo.demo_scenario(options.epoch_s)}
+        settings |= demo.pool_settings(options.epoch_s)
     casts = [StandIns(name, scenario) for name, scenario in scenarios.items()]
     config = {
         "version": NEWEST_VERSION,
@@ -47,7 +50,7 @@ def prepare(scenarios: Mapping[str, Scenario], options: Options) -> tuple[Config
         "mqtt": {"broker": options.mqtt, "embedded": True},
         "state_dir": options.state_dir,
         "limits": {"list_length": 10**7, "calls_per_s": 10**6},
-        "pools": [c.pool_config(epoch_s=options.epoch_s, time_limit_s=limit_s) for c in casts],
+        "pools": [cast.pool_config(**settings) for cast in casts],
     }
     return parse(Config, config), casts
 

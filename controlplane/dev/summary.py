@@ -9,7 +9,7 @@ _REFUSALS_SHOWN = 3
 
 
 def summarize(pool: Pool, last_shown: int) -> str:
-    """One line if the plan is that of epoch `last_shown`, which the reader has seen."""
+    """Without the nodes if the plan is that of epoch `last_shown`, which the reader has seen."""
     in_force, counts = pool.current(), views.pool_summary(pool)
     epoch, outcome = in_force.epoch, in_force.outcome
     lines = [
@@ -18,14 +18,25 @@ def summarize(pool: Pool, last_shown: int) -> str:
         f" acknowledged by {counts.acknowledged_nodes} of {counts.planned_nodes} agents"
     ]
     if epoch.planned_in <= last_shown:
-        return f"{lines[0]} (unchanged)"
+        return "\n".join([f"{lines[0]} (unchanged)", *_announced(pool)])
     shown = sorted(outcome.nodes, key=lambda name: not outcome.nodes[name].active)[:_NODES_SHOWN]
     width = max(map(len, shown), default=0)
     lines += [f"  {name:{width}}  {_node(outcome, name)}" for name in shown]
     if len(outcome.nodes) > len(shown):
         lines.append(f"  and {len(outcome.nodes) - len(shown)} more nodes")
     refusals = [f"  refused {n}: {s.reason}" for n, s in outcome.services.items() if not s.admitted]
-    return "\n".join(lines + refusals[:_REFUSALS_SHOWN])
+    return "\n".join(lines + refusals[:_REFUSALS_SHOWN] + _announced(pool))
+
+
+def _announced(pool: Pool) -> list[str]:
+    prices = pool.book.prices
+    if not prices.announced or prices.term_ends_at is None:
+        return []
+    wait_s = max(0.0, prices.term_ends_at - pool.clock.unix_time())
+    return [
+        f"  announced: {name} goes from {prices.posted[name]:.3g} to {price:.3g} in {wait_s:.0f} s"
+        for name, price in list(prices.announced.items())[:_NODES_SHOWN]
+    ]
 
 
 def _node(outcome: Outcome, name: str) -> str:

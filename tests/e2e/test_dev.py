@@ -11,13 +11,21 @@ from tests.support.processes import Dev, run_cli
 from tests.support.waiting import until
 
 
-def test_the_demo_shows_a_profitable_acknowledged_plan_whose_demand_drifts(tmp_path):
+def test_the_demo_shows_a_profitable_acknowledged_plan_whose_demand_and_prices_move(tmp_path):
     with Dev(tmp_path, "--epoch", 2) as dev:
         dev.wait_until_ready()
-        headline = r"epoch \d+: profit ([\d.]+)/h, 6 of 6 admitted, .* acknowledged by 6 of 6"
+        headline = r"epoch \d+: profit ([\d.]+)/h, 7 of 7 admitted, .* acknowledged by 6 of 6"
         assert float(until(lambda: re.search(headline, dev.output))[1]) > 0
         assert dev.plan(epoch=1)["spot_profit"] > 0
+        assert dev.plan(epoch=1)["services"]["translate"]["replicas"]
         until(lambda: dev.scenario()["services"] != dev.scenario(epoch=1)["services"])
+        change = r"announced: (\w+) goes from [\d.]+ to ([\d.]+)"
+        node, price = until(lambda: re.search(change, dev.output), timeout_s=240).groups()
+        until(
+            lambda: (
+                {n["id"]: n["posted_price"] for n in dev.scenario()["nodes"]}[node] == float(price)
+            )
+        )
         assert dev.stop() == 0
         assert "Traceback" not in dev.log
 
