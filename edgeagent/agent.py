@@ -15,6 +15,7 @@ from edgeagent.assignments import wishes_of
 from edgeagent.config import AgentConfig
 from edgeagent.drivers.interface import Driver
 from edgeagent.forwarding import ForwardingError, ForwardingTable
+from edgeagent.hardware import Hardware
 from edgeagent.probes import Probe
 from edgeagent.reconciling.reconciler import Reconciler
 from edgeagent.reports import add_statuses, shortened
@@ -32,10 +33,13 @@ _MAX_RETRY_S = 30.0
 
 
 class Agent:
-    def __init__(self, config: AgentConfig, driver: Driver, probe: Probe) -> None:
+    def __init__(
+        self, config: AgentConfig, driver: Driver, probe: Probe, hardware: Hardware
+    ) -> None:
         self._config = config
         self._driver = driver
         self._probe = probe
+        self._hardware = hardware
         self._file = desired.StateFile(config.state_dir, config.pool, config.id)
         self._table = ForwardingTable(config)
         self._newest = self._saved = DesiredState()
@@ -48,7 +52,7 @@ class Agent:
         self._connection = 0
         self._counter = 0
         self._report_due = asyncio.Event()
-        self._reconciler = Reconciler(driver, on_change=self._report_due.set)
+        self._reconciler = Reconciler(driver, self._report_due.set, hardware.gpus)
 
     async def run(self) -> NoReturn:
         """Run until cancelled. Workloads are left running, for the next start to adopt."""
@@ -174,6 +178,8 @@ class Agent:
             labels=self._config.labels,
             vcpus=reading.vcpus,
             storage_gb=reading.storage_gb,
+            resources=self._hardware.resources,
+            architecture=self._hardware.architecture,
             load_vcpus=reading.load_vcpus,
             applied_sequence=self._applied_sequence,
             error=self._refusal or self._failure,

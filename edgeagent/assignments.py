@@ -1,20 +1,23 @@
 """From a desired state's assignments to the replicas that they ask for. A bad one fails alone."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from edgeagent.drivers.interface import Key, Limits, Spec
+from edgeagent.workload import Workload
 from edgemarket.internal.messages import to_document
+from edgemarket.internal.resources import MEMORY, Replica
 from edgemarket.internal.schema import (
     MAX_AMOUNT,
     MAX_ID_LENGTH,
     InputError,
+    M,
     Violation,
     id_problem,
     parse,
     refuse,
 )
-from edgemarket.internal.workload import Workload
 from edgemarket.v1.agent_pb2 import Assignment, Beside, DesiredState
 
 MAX_REPLICAS = 1000
@@ -50,14 +53,20 @@ def wishes_of(state: DesiredState) -> list[Wish]:
         if problem:
             wishes.append(_refused(service, assignment, InputError.of("service", problem)))
             continue
-        main = _version(service, assignment)
+        main = _version(assignment, assignment)
         wishes += main
         if assignment.HasField("beside"):
-            wishes += _version(service, assignment.beside, main[0])
+            wishes += _version(assignment, assignment.beside, main[0])
     return wishes
 
 
-def _version(service: str, version: Assignment | Beside, main: Wish | None = None) -> list[Wish]:
+def _version(
+    assignment: Assignment, version: Assignment | Beside, main: Wish | None = None
+) -> list[Wish]:
+    service, default_gb = assignment.service, assignment.default_memory_gb
+    if not 0 <= default_gb <= MAX_AMOUNT:
+        rule = f"should be from 0 to {MAX_AMOUNT:g}, got {default_gb}"
+        return [_refused(service, version, InputError.of("default_memory_gb", rule))]
     try:
         refuse(_problems(version))
         workload = _workload(version)
@@ -66,7 +75,7 @@ def _version(service: str, version: Assignment | Beside, main: Wish | None = Non
     except InputError as error:
         return [_refused(service, version, error.under("beside") if main else error)]
     replicas = max(1, version.replicas)
-    limits = Limits(version.vcpus / replicas)
+    limits = Limits(version.vcpus / replicas, workload.takes(MEMORY) or default_gb or math.inf)
     specs = (Spec(Key(service, replica), workload, limits) for replica in range(replicas))
     return [Wish(spec, version.revision) for spec in specs]
 
@@ -84,10 +93,17 @@ def _problems(version: Assignment | Beside) -> Iterator[Violation]:
 
 
 def _workload(version: Assignment | Beside) -> Workload:
+    workload = _field(Workload, version, "workload")
+    if not version.HasField("replica"):
+        return workload
+    return workload.model_copy(update={"replica": _field(Replica, version, "replica")})
+
+
+def _field(model: type[M], version: Assignment | Beside, name: str) -> M:
     try:
-        return parse(Workload, to_document(version.workload))
+        return parse(model, to_document(getattr(version, name)))
     except InputError as error:
-        raise error.under("workload") from None
+        raise error.under(name) from None
 
 
 def _refused(service: str, version: Assignment | Beside, error: InputError) -> Wish:

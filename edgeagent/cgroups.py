@@ -1,15 +1,24 @@
-"""CPU limits in control groups of version 1 or 2: the agent's own, and those of its workloads."""
+"""CPU and memory limits in control groups of version 1 or 2: the agent's, and its workloads'."""
 
 import contextlib
+import math
 from pathlib import Path
 
 MOUNT = Path("/sys/fs/cgroup")
 PERIOD_US = 100_000
+GB = 2**30
+_LEAST_BYTES = 6 * 2**20
+_UNLIMITED_BYTES = 2**62
 
 
 def quota_us(vcpus: float) -> int:
     """CPU time per period, within the range that the kernel accepts."""
     return round(min(max(vcpus, 0.01), 1e6) * PERIOD_US)
+
+
+def memory_bytes(memory_gb: float) -> int:
+    """A memory limit, within the range that the kernel and the engines accept."""
+    return round(min(max(memory_gb * GB, _LEAST_BYTES), _UNLIMITED_BYTES))
 
 
 class CpuGroup:
@@ -50,6 +59,51 @@ class CpuGroup:
         return None
 
 
+class MemoryGroup:
+    """One group under the memory controller."""
+
+    def __init__(self, path: Path, version_1: bool, mount: Path = MOUNT) -> None:
+        self.path = path
+        self._version_1 = version_1
+        self._root = mount / "memory" if version_1 else mount
+        self.folder = self._root / path
+        self._limit_file = "memory.limit_in_bytes" if version_1 else "memory.max"
+
+    @staticmethod
+    def of(pid: int | str, proc: Path = Path("/proc"), mount: Path = MOUNT) -> "MemoryGroup | None":
+        """The group of a process, if the agent can see that process."""
+        paths = _paths(_read(proc / str(pid) / "cgroup"))
+        path = paths.get("memory", paths.get(""))
+        return None if path is None else MemoryGroup(path, "memory" in paths, mount)
+
+    def tightest_limit(self) -> float:
+        """In bytes, of this group and those above it."""
+        return min(self._limit(self._root / path) for path in (self.path, *self.path.parents))
+
+    def set_limit(self, memory_gb: float) -> None:
+        """Swap is no way around it."""
+        limit = memory_bytes(memory_gb)
+        swap = "memory.memsw.limit_in_bytes" if self._version_1 else "memory.swap.max"
+        writes = [(self._limit_file, str(limit))]
+        if (self.folder / swap).exists():
+            # Version 1 limits memory and swap together, and never to less than memory alone.
+            place = 0 if limit > self._limit(self.folder) else 1
+            has_swap = self._version_1 or limit == _UNLIMITED_BYTES
+            writes.insert(place, (swap, str(limit if has_swap else 0)))
+        for name, text in writes:
+            (self.folder / name).write_text(text)
+
+    def has_killed(self) -> bool:
+        """Whether it has a limit, and the kernel has killed one of its processes for memory."""
+        events = _read(self.folder / ("memory.oom_control" if self._version_1 else "memory.events"))
+        kills = int(dict(line.split() for line in events.splitlines()).get("oom_kill", 0))
+        return kills > 0 and self._limit(self.folder) < _UNLIMITED_BYTES
+
+    def _limit(self, folder: Path) -> float:
+        text = _read(folder / self._limit_file)
+        return int(text) if text.isdigit() else math.inf
+
+
 class WorkloadGroup:
     """A group made for one workload. `path` starts at the root of the hierarchy."""
 
@@ -59,6 +113,7 @@ class WorkloadGroup:
         self._version_1 = not (mount / "cgroup.controllers").exists()
         roots = [mount / "cpu", mount / "cpuacct"] if self._version_1 else [mount]
         self._folders = [root / self._path for root in roots if (root / "cgroup.procs").exists()]
+        self.memory = MemoryGroup(self._path, self._version_1, mount)
 
     def confine(self, pid: int, vcpus: float) -> None:
         """Make the group and move a process into it. Raises OSError where that is not allowed."""
@@ -67,10 +122,7 @@ class WorkloadGroup:
         for folder in self._folders:
             folder.mkdir(parents=True, exist_ok=True)
         if not self._version_1:
-            for parent in reversed(self._path.parents):
-                control = self._mount / parent / "cgroup.subtree_control"
-                if "cpu" not in _read(control).split():
-                    control.write_text("+cpu")
+            self._enable("cpu")
         self.set_limit(vcpus)
         for folder in self._folders:
             (folder / "cgroup.procs").write_text(str(pid))
@@ -83,6 +135,26 @@ class WorkloadGroup:
         else:
             (self._mount / self._path / "cpu.max").write_text(f"{quota_us(vcpus)} {PERIOD_US}")
 
+    def limit_memory(self, memory_gb: float) -> None:
+        """For a group that has been made. Raises OSError where that is not allowed."""
+        if not self._version_1:
+            self._enable("memory")
+        elif (self._mount / "memory" / "cgroup.procs").exists():
+            self.memory.folder.mkdir(parents=True, exist_ok=True)
+        else:
+            raise OSError(f"no memory controller is mounted at {self._mount}")
+        self.memory.set_limit(memory_gb)
+        members = self.memory.folder / "cgroup.procs"
+        for pid in self.pids() - set(map(int, _read(members).split())):
+            with contextlib.suppress(ProcessLookupError):
+                members.write_text(str(pid))
+
+    def _enable(self, controller: str) -> None:
+        for parent in reversed(self._path.parents):
+            control = self._mount / parent / "cgroup.subtree_control"
+            if controller not in _read(control).split():
+                control.write_text(f"+{controller}")
+
     def used_s(self) -> float:
         return _used_s(self._mount, self._path, self._version_1)
 
@@ -90,7 +162,7 @@ class WorkloadGroup:
         return {int(pid) for f in self._folders for pid in _read(f / "cgroup.procs").split()}
 
     def remove(self) -> None:
-        for folder in self._folders:
+        for folder in (*self._folders, self.memory.folder):
             with contextlib.suppress(OSError):
                 folder.rmdir()
 

@@ -10,12 +10,14 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from edgemarket.internal.resources import GPU, MAX_KINDS, MEMORY, Resources
 from edgemarket.internal.schema import Amount, Id, Model, Number, Text, Version, Violation
 from edgemarket.internal.settings import ConfigPath, LogSettings, MqttSettings, Seconds
 
 _MAX_SOCKET_BYTES = 107
 _MAX_LABELS = 100
 """The controller refuses a report with more."""
+_MAX_GPUS = 10_000
 
 
 def _host(text: str) -> str:
@@ -78,6 +80,13 @@ def _not_folder(path: Path) -> Path:
     return path
 
 
+def _few_gpus(resources: dict[str, float]) -> dict[str, float]:
+    if resources.get(GPU, 0) > _MAX_GPUS:
+        raise ValueError(f"{GPU} should be at most {_MAX_GPUS}")
+    return resources
+
+
+NodeResources = Annotated[Resources, AfterValidator(_few_gpus)]
 Argv = Annotated[tuple[str, ...], AfterValidator(_argv)]
 CgroupPath = Annotated[Text, AfterValidator(_cgroup)]
 
@@ -113,6 +122,7 @@ class SimulatedNode(Model):
     vcpus: Amount = 0
     storage_gb: Amount = 0
     max_gbps: Amount | None = None
+    resources: NodeResources = {}
     busy: Annotated[Number, Field(ge=0, le=1)] = 0.8
     """The share of its CPU limit that each workload claims to use."""
 
@@ -128,6 +138,10 @@ class AgentConfig(Model):
     max_vcpus: Amount | None = None
     storage_gb: Amount | None = None
     max_gbps: Amount | None = None
+    resources: NodeResources = {}
+    """What the node has for sale, by name. An entry replaces what the agent finds."""
+    reserved_memory_gb: Amount = 0.5
+    """Held back from the memory that the agent finds."""
     driver: Literal["container", "process", "simulated"]
     container: ContainerSettings | None = None
     process: ProcessSettings | None = None
@@ -145,6 +159,10 @@ class AgentConfig(Model):
         for name in ("container", "process", "simulated"):
             if getattr(self, name) and self.driver != name:
                 yield Violation(name, f"these settings need `driver: {name}`")
+        others = self.simulated.resources if self.simulated else (MEMORY, GPU)
+        if len({*self.resources, *others}) > MAX_KINDS:
+            rule = f"should have at most {MAX_KINDS} kinds, counting {MEMORY} and {GPU}"
+            yield Violation("resources", rule)
         if self.container and not self.container.images:
             yield Violation("container.images", "should have at least 1 entry")
         if self.driver in ("container", "process") and not getattr(self, self.driver):

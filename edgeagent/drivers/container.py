@@ -6,10 +6,11 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from edgeagent.cgroups import MemoryGroup
 from edgeagent.config import AgentConfig, ContainerSettings
 from edgeagent.drivers import family, images, labels, replicas
 from edgeagent.drivers.claims import Claim, setup_of
-from edgeagent.drivers.engine import Engine, bare_id, resources
+from edgeagent.drivers.engine import NO_CPU_LIMIT, Engine, bare_id, resources
 from edgeagent.drivers.image_store import ImageStore
 from edgeagent.drivers.interface import Driver, DriverError, Limits, Listener, Observation, Spec
 from edgeagent.drivers.labels import Record
@@ -23,6 +24,8 @@ FILE_VERSION = 1
 _CAPABILITIES = ["CHOWN", "DAC_OVERRIDE", "FOWNER", "KILL", "NET_BIND_SERVICE", "SETGID", "SETUID"]
 _MAX_PIDS = 4096
 _MAX_LOG_SIZE = "10m"
+_KILLED = 137
+"""The exit status after SIGKILL."""
 _ALIVE = ("running", "paused")
 _ENDED = ("exited", "stopped")
 
@@ -36,7 +39,23 @@ class _Container:
     warning: str = ""
     """The engine's word that it does not enforce the limit."""
     ending: str = ""
+    out_of_memory: bool = False
+    pid: int = 0
+    memory: MemoryGroup | None = None
+    """Its cgroup, where the agent can see it."""
     cpu: Rate = field(default_factory=Rate)
+
+    @property
+    def has_memory_limit(self) -> bool:
+        if self.limits:
+            return self.limits.memory_gb not in (None, math.inf)
+        return self.record.began_with_memory_limit
+
+
+def _to_send(limits: Limits, has_memory_limit: bool = False) -> Limits:
+    """An engine hears of unlimited memory only to lift a limit, since it may support none."""
+    is_needless = limits.memory_gb == math.inf and not has_memory_limit
+    return replace(limits, memory_gb=None) if is_needless else limits
 
 
 class ContainerDriver(Driver):
@@ -102,6 +121,8 @@ class ContainerDriver(Driver):
         image, address = spec.workload.image, self._config.address
         if refusal := images.refusal(image, self._settings.images):
             raise DriverError(refusal)
+        requests = [await self._engine.gpu_request(spec.gpus)] if spec.gpus else []
+        limits = _to_send(spec.limits)
         async with self._images.holding(image):
             ip, port = await replicas.free_port(address) if spec.workload.port else ("", 0)
             record = Record(
@@ -115,25 +136,32 @@ class ContainerDriver(Driver):
                 ip=ip,
                 claim=self._claim.mark,
                 setup=self._setup,
+                gpus=spec.gpus,
+                began_with_memory_limit=limits.memory_gb is not None,
             )
-            body = self._definition(record, spec.limits)
+            body = self._definition(record, limits, requests)
             container_id, warning = await self._engine.create(record.name(self._claim), body)
         await self._engine.start(container_id)
         self._containers[run_id] = _Container(container_id, record, spec.limits, warning)
 
     async def resize(self, run_id: str, limits: Limits) -> None:
         if container := self._containers.get(run_id):
-            container.warning = await self._engine.set_limits(container.id, limits)
+            sent = _to_send(limits, container.has_memory_limit)
+            container.warning = await self._engine.set_limits(container.id, sent)
             container.limits = limits
 
     async def stop(self, run_id: str) -> None:
         if container := self._containers.get(run_id):
             await self._engine.end(container.id, math.ceil(self._config.stop_grace_s))
 
-    def _definition(self, record: Record, limits: Limits) -> dict[str, Any]:
+    def _definition(
+        self, record: Record, limits: Limits, device_requests: list[dict[str, Any]]
+    ) -> dict[str, Any]:
         inner_port = record.workload.port
         listen = ("0.0.0.0", inner_port) if record.published else (record.ip, record.port)
         environment = replicas.environment(self._config, record.key, *listen)
+        # CUDA images ask for all GPUs in this variable, and NVIDIA's runtime would obey.
+        environment["NVIDIA_VISIBLE_DEVICES"] = ",".join(record.gpus) or "void"
         bindings = {f"{inner_port}/tcp": [{"HostIp": record.ip, "HostPort": str(record.port)}]}
         ports = bindings if record.published and record.port else {}
         return {
@@ -143,6 +171,7 @@ class ContainerDriver(Driver):
             "ExposedPorts": {name: {} for name in ports},
             "HostConfig": {
                 **resources(limits),
+                "DeviceRequests": device_requests,
                 "CgroupParent": self._settings.cgroup or "",
                 "NetworkMode": self._settings.network,
                 "PortBindings": ports,
@@ -156,9 +185,12 @@ class ContainerDriver(Driver):
 
     def _look(self, container: _Container, state: str) -> Observation:
         record = container.record
-        ended = Observation(record.key, record.workload, alive=False)
+        ended = Observation(record.key, record.workload, alive=False, gpus=record.gpus)
         if refusal := images.refusal(record.workload.image, self._settings.images):
             return replace(ended, message=refusal)
+        # The kernel may kill one process of several, and the engine then sees no end.
+        if container.out_of_memory or (container.memory and container.memory.has_killed()):
+            return replace(ended, out_of_memory=True)
         if state not in _ALIVE:
             return replace(ended, message=container.ending or f"its container is {state}")
         listener = Listener(record.ip or record.host, record.port, record.published)
@@ -166,7 +198,7 @@ class ContainerDriver(Driver):
             ended,
             alive=True,
             limits=container.limits,
-            limited=bool(container.limits) and not container.warning,
+            limited=bool(container.limits) and NO_CPU_LIMIT not in container.warning,
             address=str(Address(record.host, record.port)) if record.port else "",
             listener=listener if record.port else None,
             paused=state == "paused",
@@ -184,13 +216,21 @@ class ContainerDriver(Driver):
     async def _ask_why(self, container: _Container) -> None:
         if not container.ending:
             with contextlib.suppress(DriverError):
-                status = await self._engine.exit_status(container.id)
-                container.ending = f"it exited with status {status}"
+                state = await self._engine.state(container.id)
+                container.out_of_memory = container.has_memory_limit and (
+                    state.out_of_memory
+                    or (state.exit_status == _KILLED and await self._engine.hides_memory_kills())
+                )
+                container.ending = f"it exited with status {state.exit_status}"
 
     async def _sample(self, containers: list[_Container]) -> None:
         """Apart from `observe`, since an engine can take a second over each answer."""
 
         async def sample(container: _Container) -> None:
+            if not container.pid and container.has_memory_limit:
+                container.pid = (await self._engine.state(container.id)).pid
+                group = MemoryGroup.of(container.pid)
+                container.memory = group if group and container.id in str(group.path) else None
             container.cpu.sample(await self._engine.used_s(container.id))
 
         await asyncio.gather(*(sample(c) for c in containers if c.cpu.due), return_exceptions=True)

@@ -3,28 +3,43 @@
 import contextlib
 import json
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import aiohttp
 
-from edgeagent.cgroups import PERIOD_US, quota_us
+from edgeagent.cgroups import PERIOD_US, memory_bytes, quota_us
 from edgeagent.drivers.interface import DriverError, Limits, NodeError
 
 _PREFERRED_API = (1, 44)
 _QUERY_TIMEOUT_S = 10.0
 _ACTION_TIMEOUT_S = 300.0
 _PULL_TIMEOUT_S = 3600.0
+_PODMAN_WITH_GPUS = (5, 4)
+NO_CPU_LIMIT = "no CPU limit"
+_WARNINGS = {
+    NO_CPU_LIMIT: r"cpu|cfs|resource limits",
+    "its memory limit is not in force": r"memory limit\b",
+}
 
 
 class NotFoundError(DriverError):
     """The engine has no such container, image or endpoint."""
 
 
+class State(NamedTuple):
+    pid: int
+    exit_status: int
+    out_of_memory: bool
+
+
 def resources(limits: Limits) -> dict[str, int]:
     """The limits as the engine takes them, for a new container or a running one."""
-    return {"CpuQuota": quota_us(limits.vcpus), "CpuPeriod": PERIOD_US}
+    fields = {"CpuQuota": quota_us(limits.vcpus), "CpuPeriod": PERIOD_US}
+    if limits.memory_gb is not None:  # The second is for memory and swap together.
+        fields |= dict.fromkeys(("Memory", "MemorySwap"), memory_bytes(limits.memory_gb))
+    return fields
 
 
 def bare_id(image_id: str) -> str:
@@ -73,6 +88,8 @@ class Engine:
         except NotFoundError:
             # Podman 4 has only its own endpoint for this.
             body = {"cpu": {"quota": quota_us(limits.vcpus), "period": PERIOD_US}}
+            if limits.memory_gb is not None:
+                body["memory"] = dict.fromkeys(("limit", "swap"), memory_bytes(limits.memory_gb))
             async with self._request("POST", f"/v4.3.0/libpod{path}", _ACTION_TIMEOUT_S, {}, body):
                 return ""
 
@@ -84,8 +101,24 @@ class Engine:
         except (KeyError, TypeError):
             raise DriverError("the container engine gave no CPU use") from None
 
-    async def exit_status(self, container: str) -> int:
-        return int((await self._call("GET", f"/containers/{container}/json"))["State"]["ExitCode"])
+    async def state(self, container: str) -> State:
+        state = (await self._call("GET", f"/containers/{container}/json"))["State"]
+        return State(int(state.get("Pid", 0)), int(state["ExitCode"]), bool(state.get("OOMKilled")))
+
+    async def gpu_request(self, gpus: Sequence[str]) -> dict[str, Any]:
+        """The device request for these GPUs. Raises NodeError if the engine would ignore it."""
+        podman = await self._podman_release()
+        if podman is None:
+            return {"Driver": "nvidia", "DeviceIDs": list(gpus), "Capabilities": [["gpu"]]}
+        if podman < _PODMAN_WITH_GPUS:
+            needed = "{}.{}".format(*_PODMAN_WITH_GPUS)
+            raise NodeError(f"Podman before release {needed} ignores requests for GPUs")
+        return {"Driver": "cdi", "DeviceIDs": [f"nvidia.com/gpu={gpu}" for gpu in gpus]}
+
+    async def hides_memory_kills(self) -> bool:
+        """Podman 4 can leave `OOMKilled` unset, and removes the cgroup that counted the kill."""
+        podman = await self._podman_release()
+        return podman is not None and podman < (5, 0)
 
     async def end(self, container: str, grace_s: int) -> None:
         """Stop a container and remove it."""
@@ -128,6 +161,13 @@ class Engine:
                         raise DriverError(error)
         except DriverError as error:
             raise DriverError(f"cannot pull {image}: {error}") from None
+
+    async def _podman_release(self) -> tuple[int, ...] | None:
+        """None for another engine."""
+        for part in (await self._call("GET", "/version")).get("Components") or ():
+            if part["Name"] == "Podman Engine":
+                return tuple(map(int, re.findall(r"\d+", part["Version"])[:2]))
+        return None
 
     async def _versioned(self, path: str) -> str:
         """The path under the API version, of those the engine speaks, nearest the preferred one."""
@@ -187,8 +227,11 @@ class Engine:
 
 def _about_limits(reply: object) -> str:
     warnings = reply.get("Warnings") or () if isinstance(reply, dict) else ()
-    found = [text for text in warnings if re.search(r"cpu|cfs|resource limits", text, re.I)]
-    return f"no CPU limit: {found[0]}" if found else ""
+    found = {
+        meaning: next((text for text in warnings if re.search(pattern, text, re.I)), None)
+        for meaning, pattern in _WARNINGS.items()
+    }
+    return "; ".join(f"{meaning}: {text}" for meaning, text in found.items() if text)
 
 
 def _complaint(text: str) -> str:

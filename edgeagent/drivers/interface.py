@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from edgemarket.internal.workload import Workload
+from edgeagent.workload import Workload
 
 
 class DriverError(Exception):
@@ -13,6 +13,13 @@ class DriverError(Exception):
 
 class NodeError(DriverError):
     """The fault is the node's, and no workload could have done better."""
+
+
+class OutOfMemoryError(DriverError):
+    """The kernel killed a replica, or a process of it, at its memory limit."""
+
+    def __init__(self) -> None:
+        super().__init__("it was killed for passing its memory limit")
 
 
 class Key(NamedTuple):
@@ -25,6 +32,8 @@ class Limits:
     """What a replica may use. A driver changes these without a restart."""
 
     vcpus: float
+    memory_gb: float | None = None
+    """Infinity is no limit, and None leaves the limit as it is."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,8 @@ class Spec:
     workload: Workload
     """Its program. Drivers keep the whole of it on record, and any change needs a new process."""
     limits: Limits
+    gpus: tuple[str, ...] = ()
+    """The ids of the devices that it gets. Drivers keep them on record."""
 
 
 class Listener(NamedTuple):
@@ -62,6 +73,8 @@ class Observation:
     load_vcpus: float = 0.0
     message: str = ""
     """How it ended, or why its limit is not enforced."""
+    out_of_memory: bool = False
+    gpus: tuple[str, ...] = ()
     outdated: bool = False
     """The agent's config has changed since, and would start it in another way."""
     health_unknown: bool = False

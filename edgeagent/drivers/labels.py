@@ -6,8 +6,8 @@ from typing import Any
 from edgeagent.drivers import replicas
 from edgeagent.drivers.claims import Claim
 from edgeagent.drivers.interface import Key
+from edgeagent.workload import Workload
 from edgemarket.internal.schema import Model
-from edgemarket.internal.workload import Workload
 
 OWNER_LABEL = "edgemarket.owner"
 RECORD_LABEL = "edgemarket.replica"
@@ -27,6 +27,8 @@ class Record(Model):
     ip: str = ""
     claim: str = ""
     setup: str = ""
+    gpus: tuple[str, ...] = ()
+    began_with_memory_limit: bool = False
 
     @property
     def key(self) -> Key:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import os
 import pwd
 import shutil
@@ -29,11 +30,11 @@ from edgeagent.drivers.interface import (
 )
 from edgeagent.probes import Rate
 from edgeagent.stored import read_stored
+from edgeagent.workload import Workload
 from edgemarket.internal.files import write_atomically
 from edgemarket.internal.schema import InputError, Model
 from edgemarket.internal.settings import Address
 from edgemarket.internal.tasks import to_the_end
-from edgemarket.internal.workload import Workload
 
 RECORD_VERSION = 1
 SEARCH_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
@@ -61,6 +62,7 @@ class _Record(Model):
     workload: Workload | None = None
     ip: str = ""
     setup: str = ""
+    gpus: tuple[str, ...] = ()
 
 
 @dataclass
@@ -71,6 +73,7 @@ class _Run:
     child: "subprocess.Popen[bytes] | None" = None
     """None for an adopted one, whose exit status goes to another parent."""
     cpu: Rate = field(default_factory=Rate)
+    no_memory_limit: str = ""
 
     def __post_init__(self) -> None:
         record = self.record
@@ -91,6 +94,19 @@ class _Run:
 
     def save(self) -> None:
         write_atomically(self.path, self.record.model_dump_json().encode())
+
+    def limit_memory(self, memory_gb: float | None) -> None:
+        if memory_gb is None:
+            return
+        cause = "it has no cgroup"
+        if self.cgroup and not self.record.no_limit:
+            try:
+                self.cgroup.limit_memory(memory_gb)
+                cause = ""
+            except OSError as error:
+                cause = str(error)
+        is_missed = cause and memory_gb < math.inf
+        self.no_memory_limit = f"its memory limit is not in force: {cause}" if is_missed else ""
 
     def ending(self) -> str:
         # The child is not reaped yet, which keeps its pid from being reused before `stop`.
@@ -171,6 +187,7 @@ class ProcessDriver(Driver):
                 run.cgroup.set_limit(limits.vcpus)
             except OSError as error:
                 raise NodeError(f"cannot change the CPU limit: {error}") from None
+        await to_the_end(asyncio.to_thread(run.limit_memory, limits.memory_gb))
         run.limits = limits
 
     async def stop(self, run_id: str) -> None:
@@ -238,6 +255,7 @@ class ProcessDriver(Driver):
             workload=workload,
             ip=ip,
             setup=self._setup(workload.command),
+            gpus=spec.gpus,
         )
         path = self._records / f"{name}-{mark}.json"
         run = self._runs[mark] = _Run(record, path, spec.limits, child)
@@ -247,6 +265,7 @@ class ProcessDriver(Driver):
         """Record and confine the launcher, then tell it what to become."""
         environment = replicas.environment(self._config, run.key, run.record.ip, run.record.port)
         environment |= {"PATH": SEARCH_PATH, family.MARK_VARIABLE: run.record.mark}
+        environment["CUDA_VISIBLE_DEVICES"] = ",".join(run.record.gpus)
         user = None
         if self._user:
             environment |= {"HOME": self._user.pw_dir, "USER": self._user.pw_name}
@@ -261,10 +280,14 @@ class ProcessDriver(Driver):
 
     def _look(self, run: _Run) -> Observation:
         logfiles.rotate(run.log)
-        record, ended = run.record, Observation(run.key, run.workload, alive=False)
+        record = run.record
+        ended = Observation(run.key, run.workload, alive=False, gpus=record.gpus)
         if refusal := self._refusal(record.command):
             return replace(ended, message=refusal)
-        if not run.family.leader_is_alive():
+        is_alive = run.family.leader_is_alive()  # First, since a kill is counted before it lands.
+        if run.cgroup and run.cgroup.memory.has_killed():
+            return replace(ended, out_of_memory=True)
+        if not is_alive:
             return replace(ended, message=run.ending())
         cgroup = None if record.no_limit else run.cgroup
         if run.cpu.due:
@@ -277,7 +300,7 @@ class ProcessDriver(Driver):
             address=str(Address(record.host, record.port)) if record.port else "",
             listener=Listener(record.ip or record.host, record.port) if record.port else None,
             load_vcpus=run.cpu.per_s,
-            message=record.no_limit,
+            message="; ".join(filter(None, (record.no_limit, run.no_memory_limit))),
             outdated=record.setup != self._setup(record.command),
             health_unknown=record.workload is None,
         )
@@ -291,3 +314,5 @@ def _record_and_confine(run: _Run) -> None:
     except OSError as error:
         run.record = run.record.model_copy(update={"no_limit": f"no CPU limit: {error}"})
         run.save()
+    if run.limits:
+        run.limit_memory(run.limits.memory_gb)

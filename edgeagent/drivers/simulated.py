@@ -35,5 +35,6 @@ class SimulatedDriver(Driver):
             # The .invalid domain never resolves, so no request can reach a stranger.
             address=f"{self._node}.simulated.invalid:{port}" if port else "",
             load_vcpus=self._busy * spec.limits.vcpus,
+            gpus=spec.gpus,
             message="simulated",
         )

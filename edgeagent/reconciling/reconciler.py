@@ -7,10 +7,12 @@ import secrets
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NoReturn
 
 from edgeagent.assignments import Wish
 from edgeagent.drivers.interface import Driver, Key, Observation, Spec
+from edgeagent.reconciling.gpus import pick_gpus
 from edgeagent.reconciling.lookout import Lookout
 from edgeagent.reconciling.replica import Replica
 from edgeagent.reconciling.run import Run
@@ -24,10 +26,13 @@ MAX_LEAVING = 3
 
 
 class Reconciler:
-    def __init__(self, driver: Driver, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, driver: Driver, on_change: Callable[[], None], gpus: Sequence[str] = ()
+    ) -> None:
         """`on_change` is called when there is something to report before the next timer."""
         self._driver = driver
         self._on_change = on_change
+        self._gpus = gpus
         self._lookout = Lookout(driver, self._on_sight, self._on_outage)
         self._replicas: dict[tuple[Key, str], Replica] | None = None
         self._runs: dict[str, Run] = {}
@@ -130,8 +135,9 @@ class Reconciler:
     def _start(self, spec: Spec) -> Run | None:
         if self._leaving[spec.key] >= MAX_LEAVING:
             return None
+        gpus = pick_gpus(spec.workload.gpu_count, self._gpus, self._runs.values())
         run = self._add(secrets.token_hex(8), spec.key)
-        run.start(spec)
+        run.start(replace(spec, gpus=gpus))
         return run
 
     def _step(self) -> None:

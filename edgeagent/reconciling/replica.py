@@ -5,7 +5,8 @@ import time
 from collections.abc import Callable
 
 from edgeagent.assignments import Wish
-from edgeagent.drivers.interface import DriverError, NodeError, Observation, Spec
+from edgeagent.drivers.interface import DriverError, NodeError, Observation, OutOfMemoryError, Spec
+from edgeagent.reconciling.gpus import GpusBusyError
 from edgeagent.reconciling.run import Run
 from edgeagent.reports import shortened
 from edgemarket.internal.backoff import Backoff
@@ -28,6 +29,8 @@ class Replica:
         self._failures = 0
         self._error = ""
         self._node_fault = False
+        self._out_of_memory = False
+        self._waiting = ""
         self._retry_at = 0.0
         self._backoff = Backoff(1.0, 60.0, STEADY_S)
         if wish.refusal:
@@ -71,7 +74,7 @@ class Replica:
             if self.wish.refusal:
                 self._fail(DriverError(self.wish.refusal))
             elif self.wish.runs_something:
-                self.run = start(spec)
+                self._launch(start)
         elif failure := run.failure:
             self._give_up(run, failure, start)
         else:
@@ -80,7 +83,7 @@ class Replica:
                 run.has_served = True
                 self._dismiss_stand_in(DRAIN_S if run.seen and run.seen.address else 0.0)
                 if time.monotonic() - run.began_at > STEADY_S:
-                    self._failures, self._error = 0, ""
+                    self._failures, self._error, self._out_of_memory = 0, "", False
 
     def status(self, driver_is_down: bool) -> WorkloadStatus:
         wish, key = self.wish, self.wish.spec.key
@@ -90,7 +93,9 @@ class Replica:
             return status
         status.state, status.failures = agent_pb2.WORKLOAD_STATE_STARTING, self._failures
         run = next((r for r in (self.run, self.stand_in) if r and r.is_healthy), self.run)
-        message = self._error
+        message = self._error if self.run else self._waiting or self._error
+        status.out_of_memory = self._out_of_memory
+        status.gpus.extend(run.gpus if run else ())
         if run and (seen := run.seen) and seen.alive:
             status.vcpus = (seen.limits or wish.spec.limits).vcpus
             status.load_vcpus, status.address = seen.load_vcpus, seen.address
@@ -113,11 +118,22 @@ class Replica:
             {"health": None} if seen.health_unknown else {}
         )
 
+    def _launch(self, start: Callable[[Spec], Run | None]) -> None:
+        self._waiting = ""
+        try:
+            self.run = start(self.wish.spec)
+        except GpusBusyError as error:
+            self._waiting = str(error)
+            if self.stand_in and self.stand_in.gpus:  # Each would wait for the other.
+                self._dismiss_stand_in()
+        except NodeError as error:
+            self._fail(error)
+
     def _give_up(self, run: Run, failure: DriverError, start: Callable[[Spec], Run | None]) -> None:
         run.release()
         self.run = None
         if run.excused:
-            self.run = start(self.wish.spec)
+            self._launch(start)
         elif run.start_error:  # As when an image cannot be fetched. The stand-in stays.
             self._fail(failure)
         else:
@@ -132,6 +148,7 @@ class Replica:
     def _fail(self, error: DriverError, lasted_s: float = 0.0) -> None:
         self._failures += 1
         self._error, self._node_fault = str(error), isinstance(error, NodeError)
+        self._out_of_memory = isinstance(error, OutOfMemoryError)
         self._retry_at = time.monotonic() + self._backoff.after_failure(lasted_s)
         fields = {"service": self.wish.spec.key.service, "error": self._error}
         log.warning("a workload failed", extra=fields)

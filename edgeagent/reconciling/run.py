@@ -6,10 +6,17 @@ import logging
 import math
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
 from enum import Enum, auto
 
-from edgeagent.drivers.interface import Driver, DriverError, Key, Limits, Observation, Spec
+from edgeagent.drivers.interface import (
+    Driver,
+    DriverError,
+    Key,
+    Limits,
+    Observation,
+    OutOfMemoryError,
+    Spec,
+)
 from edgeagent.health.monitor import Monitor
 from edgeagent.reconciling.lookout import as_driver_error
 from edgemarket.internal.backoff import Backoff
@@ -39,6 +46,8 @@ class Run:
         self.monitor: Monitor | None = None
         self.start_error: DriverError | None = None
         self.resize_error = ""
+        self.gpus: tuple[str, ...] = ()
+        """It holds them from its start until it has been cleared away."""
         self.has_served = False
         self.excused = False
         """The driver has had an outage since it was last seen alive, so its end is no failure."""
@@ -76,6 +85,8 @@ class Run:
             return self.start_error
         if self.seen is None:
             return DriverError("it was removed")
+        if self.seen.out_of_memory:
+            return OutOfMemoryError()
         if not self.seen.alive:
             return DriverError(self.seen.message or "it exited")
         if self.monitor and self.monitor.failure and self.seen_at >= self.monitor.failed_at:
@@ -87,6 +98,8 @@ class Run:
         if self._action or looked_at < self._acted_at:
             return
         self.seen, self.seen_at = seen, looked_at
+        if seen:
+            self.gpus = seen.gpus
         if seen and seen.alive:
             if self.monitor:
                 self.monitor.paused = seen.paused
@@ -114,6 +127,7 @@ class Run:
             fields = {"service": self.key.service, "vcpus": spec.limits.vcpus}
             log.info("started a workload", extra=fields)
 
+        self.gpus = spec.gpus
         self._begin(_Action.START, start)
 
     def hold_to(self, limits: Limits) -> None:
@@ -139,7 +153,7 @@ class Run:
         limits = (self.seen and self.seen.limits) or Limits(math.inf)
         if self.is_alive and limits.vcpus > STOPPING_VCPUS:
             with contextlib.suppress(Exception):
-                await self._driver.resize(self.id, replace(limits, vcpus=STOPPING_VCPUS))
+                await self._driver.resize(self.id, Limits(STOPPING_VCPUS))
         await self._driver.stop(self.id)
         log.info("stopped a workload", extra={"service": self.key.service})
 

@@ -16,8 +16,8 @@ from edgeagent.config import AgentConfig
 from edgeagent.drivers import family, launch, logfiles
 from edgeagent.drivers.interface import Key, Limits, Spec
 from edgeagent.drivers.process import ProcessDriver
+from edgeagent.workload import Workload
 from edgemarket.internal.schema import InputError, parse
-from edgemarket.internal.workload import Workload
 from tests.agent import web
 from tests.agent.harness import AWKWARD_ID, FAILED, RUNNING, assign, get, until
 from tests.support.podman import cpu_limit_of, own_cgroup, require_root

@@ -1,0 +1,15 @@
+"""What a replica runs, with all that cannot change without a restart."""
+
+from edgemarket.internal import workload
+from edgemarket.internal.resources import GPU, Replica
+
+
+class Workload(workload.Workload):
+    replica: Replica | None = None
+
+    def takes(self, resource: str) -> float:
+        return self.replica.resources.get(resource, 0.0) if self.replica else 0.0
+
+    @property
+    def gpu_count(self) -> int:
+        return int(self.takes(GPU))
