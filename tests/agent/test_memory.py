@@ -2,14 +2,13 @@
 
 import contextlib
 import math
-from pathlib import Path
 
 import pytest
 
 from edgeagent.cgroups import GB, MemoryGroup, WorkloadGroup
 from edgemarket.v1.service_pb2 import Replica
-from tests.agent.harness import FAILED, RUNNING, assign
-from tests.agent.test_process import leader, stop_everything
+from tests.agent.harness import FAILED, RUNNING, assign, until
+from tests.agent.test_process import leader, records, stop_everything
 from tests.support import podman as images
 from tests.support.brokers import require
 from tests.support.podman import Podman, own_cgroup, require_root
@@ -32,6 +31,9 @@ class Processes:
     def workload(self, name):
         return {"command": name}
 
+    def count(self):
+        return len(records(self.node.state_dir))
+
     def pid(self):
         return leader(self.node.state_dir).pid
 
@@ -46,6 +48,9 @@ class Containers:
             script = SCRIPTS[name].format("/bin/busybox")
             patch.setattr(images, "_MAIN", f"#!/bin/busybox sh\n{script}\n")
             return {"image": self._podman.publish(name)}
+
+    def count(self):
+        return len(self._podman.containers())
 
     def pid(self):
         (container,) = self._podman.containers()
@@ -92,7 +97,10 @@ def test_a_replica_that_outgrows_its_memory_is_killed_and_its_neighbour_is_not(h
         assert (failed.out_of_memory, failed.message) == (is_memory, message)
         assert not failed.node_fault
         assert (neighbour.state, neighbour.failures, neighbour.out_of_memory) == (RUNNING, 0, False)
-    assert Path(f"/proc/{pid}").exists()
+        node.desire(calm)
+        node.acknowledged()
+        until(lambda: host.count() == 1)
+    assert host.pid() == pid
 
 
 def test_the_default_limit_is_set_changed_and_lifted_without_a_restart(host):
