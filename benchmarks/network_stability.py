@@ -12,7 +12,7 @@ from controlplane.mechanisms.planning import make_plan
 EPOCHS = 12
 NOISE = 0.05
 LIMIT_S = 10
-RUNS = (("afresh", False, 0), ("default policy", True, 0), ("move_cost 2", True, 2))
+RUNS = (("afresh", False, None), ("move_share 0", True, 0), ("default policy", True, None))
 
 
 def noisy(scenario, source):
@@ -25,10 +25,10 @@ def noisy(scenario, source):
 
 def main():
     network, source = Network(), random.Random(0)
-    base = network.generate(NetworkSettings(nodes=30, scale=1.2))
+    base = network.generate(NetworkSettings(nodes=30, scale=1.2)).model_copy(update={"version": 2})
     epochs = [noisy(base, source) for _ in range(EPOCHS)]
-    for label, keep, move_cost in RUNS:
-        policy = base.network.model_copy(update={"move_cost": move_cost})
+    for label, keep, move_share in RUNS:
+        policy = base.network.model_copy(update={"move_share": move_share})
         plan, placements, moves, profit = None, None, 0, 0.0
         for epoch in epochs:
             scenario = epoch.model_copy(update={"network": policy})

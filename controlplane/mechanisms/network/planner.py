@@ -22,6 +22,7 @@ SHORTEST_LIMIT_S = 0.2
 """The first plan may take this long under any limit, since the only faster one serves nobody."""
 
 OUT_OF_TIME = "the time limit passed before a place was found for it"
+_MOVE_SHARE = 0.1  # Version 2's default. More makes fewer moves, and earns less.
 _TINY_ROUTES = 150  # Up to this many routes go into one exact program. More proves more, slowly.
 _SPARE_COST = 0.7  # A spare Gbps costs this many hops. More packs nodes, even by longer paths.
 _NODE_LIMIT = 100  # Branches of one program. More may find a better design, but starves the search.
@@ -103,13 +104,15 @@ class Planner:
         """Mends what is left of `previous`, and keeps it unless a new design gains enough."""
         problem, policy = self.problem, self.problem.policy
         in_force = frozenset(problem.last_prices)
+        version = problem.scenario.version
+        move_cost = policy.cost_of_a_move(version, previous.profit, len(in_force), _MOVE_SHARE)
         # Here a move outweighs what a full node earns, so as few are made as possible.
-        dear = max(policy.move_cost, policy.max_price * problem.menu[-1])
+        dear = max(move_cost, policy.max_price * problem.menu[-1])
         cautious = Search(self._plain, Ranking(problem, in_force, dear), self.requests)
         kept = self._mended(carry_over.carried_over(problem, previous, self.requests), cautious)
         kept = self._repriced(kept)
         resized = self._repriced(cautious.resize(kept, self._deadline.share(0.2)))
-        self._ranking = Ranking(problem, in_force, policy.move_cost)
+        self._ranking = Ranking(problem, in_force, move_cost)
         fresh = self.afresh(kept)
         # New levels on the same routes come before a design that moves traffic.
         for design in (kept, resized):

@@ -118,7 +118,13 @@ def test_an_unchanged_pool_moves_nothing_even_after_a_rushed_plan(method):
 
 @pytest.mark.parametrize(
     ("policy", "node"),
-    [({"min_gain": 0.2}, "A"), ({"min_gain": 0.01}, "B"), ({"min_gain": 0, "move_cost": 1}, "A")],
+    [
+        ({"min_gain": 0.2}, "A"),
+        ({"min_gain": 0.01}, "B"),
+        ({"min_gain": 0, "move_cost": 1}, "A"),
+        ({"min_gain": 0, "move_share": 0.1}, "A"),
+        ({"min_gain": 0, "move_share": 0.01}, "B"),
+    ],
 )
 def test_a_small_gain_is_not_worth_a_move(policy, node):
     def pool(cost):
