@@ -46,7 +46,9 @@ def review_prices(
     remote: Remote,
     notice: Annotated[
         float | None,
-        typer.Option(metavar="SECONDS", help="Until the changes take effect. Default: as usual."),
+        typer.Option(
+            min=0, metavar="SECONDS", help="Until the changes take effect. Default: as usual."
+        ),
     ] = None,
 ) -> None:
     """Review the posted prices now, and announce any changes."""

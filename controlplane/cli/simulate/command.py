@@ -30,7 +30,9 @@ from controlplane.scenario.importing.fields import column_choice
 from controlplane.scenario.importing.reading import Decimal, Reading
 from controlplane.scenario.types import Scenario
 from edgemarket.internal.files import write_result
+from edgemarket.internal.logs import configure_logs
 from edgemarket.internal.schema import InputError
+from edgemarket.internal.settings import LogSettings
 
 if TYPE_CHECKING:
     from controlplane.simulate.replay import Moment
@@ -69,6 +71,9 @@ def simulate(
     from controlplane.runtime.errors import PlanningError
     from controlplane.scenario.importing.traces import read_outages, read_trace
     from controlplane.simulate import replay, runs
+
+    # The pool warns of each outage, which is this command's input and no news.
+    configure_logs(LogSettings(level="error", format="text"))
 
     require_seconds("--time-limit", time_limit)
     for flag, path in (("--plans", plans), ("--report", report)):
