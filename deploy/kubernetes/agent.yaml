@@ -34,10 +34,9 @@ spec:
               command: [python, /opt/edgeagent/health.py]
             periodSeconds: 30
             timeoutSeconds: 10
-          # No CPU limit: the agent would report it as the node's capacity.
+          # No limits: the agent would report them as the capacity of the node.
           resources:
             requests: {cpu: 50m, memory: 64Mi}
-            limits: {memory: 256Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

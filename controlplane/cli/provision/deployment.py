@@ -66,7 +66,8 @@ def _add_demo(folder: Path, layout: Layout) -> None:
     variables = templates.client_variables(layout, Path())
     private_files.write(folder, {"sample/env": templates.shell_exports(variables)})
     for node, vcpus in DEMO_NODES.items():
-        hardware = {"vcpus": vcpus, "storage_gb": SIMULATED_STORAGE_GB}
+        resources = {"memory_gb": 4 * vcpus}
+        hardware = {"vcpus": vcpus, "storage_gb": SIMULATED_STORAGE_GB, "resources": resources}
         settings = {"site": templates.SITE, "driver": "simulated", "simulated": hardware}
         _add_node(folder, folder / node, layout.pool, node, settings, nearby=True)
 

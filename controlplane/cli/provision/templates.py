@@ -53,6 +53,7 @@ pools:
       pricing:
         prices: [0.02, 0.03, 0.04, 0.05, 0.06]
         cloud_price: 0.01
+        resource_prices: {{memory_gb: 0.001}}  # For each GB and hour that a replica takes.
         cloud_delay_ms: 60
       sites:
         - id: {SITE}
