@@ -80,4 +80,4 @@ def test_a_watcher_hears_of_a_price_change_before_it_is_charged(tmp_path):
 
         remote = ("--server", controller.grpc)
         assert "posted until" in run_cli("review-prices", "--notice", 60, *remote).stdout
-        assert "notice_s" in run_cli("review-prices", "--notice", -1, *remote, status=2).stderr
+        assert "--notice" in run_cli("review-prices", "--notice", -1, *remote, status=2).stderr
