@@ -11,10 +11,10 @@ import numpy as np
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.planning import make_plan
+from controlplane.mechanisms.pricing.build_problem import build_problem
 from controlplane.mechanisms.pricing.generate import generate
 from controlplane.mechanisms.pricing.generate_flags import PricingSettings
 from controlplane.mechanisms.pricing.posted.first_plan import first_plan
-from controlplane.mechanisms.pricing.problem import build_problem
 
 CASES = ("10x4x6", "30x20x20", "50x50x30", "100x100x50", "300x300x100:0.33:30")
 

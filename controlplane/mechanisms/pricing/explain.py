@@ -6,9 +6,10 @@ import numpy as np
 
 from controlplane.mechanisms.arrays import Floats
 from controlplane.mechanisms.interface import Deadline, Table
+from controlplane.mechanisms.pricing.build_problem import build_problem, wanted
 from controlplane.mechanisms.pricing.plan import PricingPlan
 from controlplane.mechanisms.pricing.posted.stability import PreviousOffers, resettled
-from controlplane.mechanisms.pricing.problem import Problem, build_problem, wanted
+from controlplane.mechanisms.pricing.problem import Problem
 from controlplane.mechanisms.pricing.scenario import PricingNode, PricingScenario, PricingService
 from controlplane.scenario.types import CLOUD
 from edgemarket.internal.schema import position_of

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.market.linear import one_thread
+from controlplane.mechanisms.pricing.build_problem import build_problem
 from controlplane.mechanisms.pricing.exact.paper_methods import by_duality, by_kkt
 from controlplane.mechanisms.pricing.exact.single_node import by_closed_form
 from controlplane.mechanisms.pricing.plan import PricingPlan
@@ -22,7 +23,6 @@ from controlplane.mechanisms.pricing.problem import (
     Answer,
     Problem,
     Solution,
-    build_problem,
     cloud_only,
 )
 from controlplane.mechanisms.pricing.scenario import PricingScenario

@@ -5,9 +5,9 @@ from functools import cache
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.bound.relaxation import Relaxation
+from controlplane.mechanisms.pricing.build_problem import build_problem
 from controlplane.mechanisms.pricing.compiled import without_vectorising
 from controlplane.mechanisms.pricing.posted.first_plan import first_plan
-from controlplane.mechanisms.pricing.problem import build_problem
 from controlplane.mechanisms.pricing.scenario import PricingScenario
 from controlplane.mechanisms.pricing.search.with_quotas import QuotaSearch
 from edgemarket.internal.schema import parse

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 
 from controlplane.mechanisms.interface import Deadline
 from controlplane.mechanisms.pricing.bound.relaxation import Relaxation
-from controlplane.mechanisms.pricing.problem import build_problem
+from controlplane.mechanisms.pricing.build_problem import build_problem
 from controlplane.mechanisms.pricing.scenario import PriceRange
 from tests.mechanisms.pricing import brute_force
 from tests.mechanisms.pricing.builders import (

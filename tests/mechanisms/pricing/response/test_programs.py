@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from controlplane.mechanisms.linear import Program, Status
-from controlplane.mechanisms.pricing.problem import build_problem
+from controlplane.mechanisms.pricing.build_problem import build_problem
 from controlplane.mechanisms.pricing.response import simplex
 from controlplane.mechanisms.pricing.response.best_response import Followers
 from tests.mechanisms.pricing.builders import generated

@@ -1,0 +1,106 @@
+"""Turns a pricing scenario into the arrays of a `Problem`."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from controlplane.mechanisms.arrays import Floats, Mask
+from controlplane.mechanisms.pricing.problem import ROUNDING, Problem, in_units
+from controlplane.mechanisms.pricing.scenario import (
+    NEGLIGIBLE_VCPUS,
+    PricingScenario,
+    PricingService,
+)
+from controlplane.scenario.topology import delay_matrix
+
+
+def wanted(service: PricingService) -> dict[str, float]:
+    """The service's demand at the sites where it has any."""
+    return {site: v for site, v in (service.demand or {}).items() if v > NEGLIGIBLE_VCPUS}
+
+
+def build_problem(scenario: PricingScenario) -> Problem:
+    policy, nodes = scenario.pricing, scenario.nodes
+    services = [service for service in scenario.services if wanted(service)]
+    demands = [wanted(service) for service in services]
+    used = set().union(*demands)
+    sites = [site for site in scenario.sites if site.id in used]
+    site_ids = [site.id for site in sites]
+    demand = np.array([[row.get(site, 0.0) for site in site_ids] for row in demands])
+    demand = demand.reshape(len(services), len(sites))
+    delay_ms = delay_matrix(scenario, site_ids, [node.site for node in nodes]).T
+    cloud_delay_ms = np.nan_to_num(_column(sites, "cloud_delay_ms"), nan=policy.cloud_delay_ms)
+    vcpus = _column(nodes, "vcpus")
+    usable = np.isfinite(delay_ms) & (vcpus > NEGLIGIBLE_VCPUS)[:, None]
+    eligible = np.ascontiguousarray((demand > 0)[:, None] & usable)
+    for allowed, service in zip(eligible, services, strict=True):
+        _restrict(allowed, service, scenario, site_ids)
+    menus = [policy.menu(node) for node in nodes]
+    unit = _typical_price([policy.cloud_price, *(menu[-1] for menu in menus)])
+    priority = np.array([service.priority for service in services], dtype=np.intp)
+    whole_range = policy.price_range is not None and policy.scheme != "average"
+    resources = sorted({name for service in services for name in service.needs})
+    surcharge = np.array([policy.surcharge(service) for service in services], dtype=float)
+    return Problem(
+        sites=site_ids,
+        nodes=[node.id for node in nodes],
+        services=[service.id for service in services],
+        money_unit=unit,
+        quotas=policy.quotas,
+        flat=policy.scheme == "flat",
+        for_profit=scenario.for_profit,
+        cloud_price=float(in_units(policy.cloud_price, unit)),
+        menus=[in_units(menu, unit) for menu in menus],
+        ranged=np.array(
+            [whole_range and not n.prices and n.posted_price is None for n in nodes], dtype=bool
+        ),
+        saved_ms=np.ascontiguousarray(np.where(usable, cloud_delay_ms - delay_ms, 0.0)),
+        cloud_delay_ms=cloud_delay_ms,
+        eligible=eligible,
+        vcpus=vcpus,
+        storage_gb=_column(nodes, "storage_gb") * (1 + ROUNDING),
+        fixed_cost=in_units(_column(nodes, "fixed_cost"), unit),
+        cost_per_vcpu=in_units(_column(nodes, "cost_per_vcpu"), unit),
+        demand=demand,
+        budget=in_units(_column(services, "budget") - surcharge * demand.sum(axis=1), unit),
+        delay_penalty=in_units(_column(services, "delay_penalty"), unit),
+        max_delay_ms=_column(services, "max_delay_ms"),
+        size_gb=_column(services, "size_gb"),
+        priority=np.maximum(priority, 0) if scenario.for_profit else priority,
+        incumbent=np.array([scenario.for_profit and s.incumbent for s in services], dtype=bool),
+        placement_cost=np.outer(
+            in_units(_column(services, "placement_cost"), unit), np.ones(len(nodes))
+        ),
+        resources=resources,
+        supply=_table([node.resources or {} for node in nodes], resources),
+        needs=_table([service.needs for service in services], resources),
+        replica_vcpus=np.array([s.replica.vcpus if s.replica else 1.0 for s in services]),
+        surcharge=in_units(surcharge, unit),
+        min_nodes=np.array([service.spread for service in services], dtype=np.intp),
+    )
+
+
+def _typical_price(prices: Sequence[float]) -> float:
+    positive = sorted(price for price in prices if price > 1e-100)
+    return positive[len(positive) // 2] if positive else 1.0
+
+
+def _restrict(
+    allowed: Mask, service: PricingService, scenario: PricingScenario, sites: Sequence[str]
+) -> None:
+    allowed[[not service.may_run_on(node) for node in scenario.nodes]] = False
+    for index, site in enumerate(sites):
+        if site in service.eligible_nodes:
+            listed = set(service.eligible_nodes[site])
+            allowed[[node.id not in listed for node in scenario.nodes], index] = False
+    if service.spread > 1 and allowed.any(axis=1).sum() < service.spread:
+        allowed[:] = False
+
+
+def _table(rows: Sequence[Mapping[str, float]], names: Sequence[str]) -> Floats:
+    amounts = [[row.get(name, 0.0) for name in names] for row in rows]
+    return np.array(amounts, dtype=float).reshape(len(rows), len(names))
+
+
+def _column(records: Sequence[object], name: str) -> Floats:
+    return np.array([getattr(record, name) for record in records], dtype=float)
