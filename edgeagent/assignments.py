@@ -18,9 +18,8 @@ from edgemarket.internal.schema import (
     parse,
     refuse,
 )
+from edgemarket.internal.workload import MAX_REPLICAS
 from edgemarket.v1.agent_pb2 import Assignment, Beside, DesiredState
-
-MAX_REPLICAS = 1000
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,9 @@ from pydantic import Field, model_validator
 
 from edgemarket.internal.schema import Integer, Model, Number
 
+MAX_REPLICAS = 1000
+"""An agent runs no more of one service. Beyond that, the controller gives each more vCPUs."""
+
 
 class HealthCheck(Model):
     http_path: Annotated[str, Field(max_length=512, pattern=r"^(/[!-~]*)?$")] = ""

@@ -6,8 +6,9 @@ from typing import Any
 
 from controlplane.runtime.orders.order import Version
 from controlplane.runtime.rollout.room import SHRUNK
-from controlplane.runtime.rollout.slots import MAX_REPLICAS, Slot
+from controlplane.runtime.rollout.slots import Slot
 from edgemarket.internal.schema import MAX_AMOUNT
+from edgemarket.internal.workload import MAX_REPLICAS
 from edgemarket.v1.agent_pb2 import Assignment
 
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from controlplane.mechanisms.outcome import Outcome
 from controlplane.runtime.config import Patience
-from controlplane.runtime.rollout.slots import MAX_REPLICAS, Role, Sight, Slot, Slots, Stopwatches
+from controlplane.runtime.rollout.slots import Role, Sight, Slot, Slots, Stopwatches
+from edgemarket.internal.workload import MAX_REPLICAS
 
 
 def planned_slots(service: str, outcome: Outcome, before: Slots, blank: Slot) -> dict[str, Slot]:

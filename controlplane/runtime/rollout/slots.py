@@ -10,9 +10,6 @@ from edgemarket.internal.messages import to_document
 from edgemarket.internal.resources import Replica
 from edgemarket.v1.agent_pb2 import Assignment, Beside
 
-MAX_REPLICAS = 1000
-"""An agent runs no more of one service. Beyond that, each replica gets more vCPUs."""
-
 
 class Role(Enum):
     PLANNED = auto()
